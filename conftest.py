@@ -1,0 +1,31 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import djmpc
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+# The suite's time is compilation: the problems are tiny.
+jax.config.update("jax_disable_most_optimizations", True)
+matplotlib.use("Agg")
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _names_in_examples(doctest_namespace):
+    doctest_namespace.update(djmpc=djmpc, jax=jax, jnp=jnp, np=np)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_memory():
+    yield
+    plt.close("all")
+    jax.clear_caches()

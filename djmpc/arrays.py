@@ -1,0 +1,124 @@
+"""Conversion and checking of users' values, whether they are concrete or traced."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, ArrayLike, Bool
+
+Values: TypeAlias = ArrayLike | Sequence[Any]
+"""A number, an array, or nested lists of them."""
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether every value in `tree` is known now, rather than traced."""
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Values, name: str) -> Array:
+    """Convert to a floating-point array. A concrete value stays concrete under `jit`."""
+    try:
+        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    if array.dtype not in (np.float32, np.float64):
+        array = array.astype(float)
+    if isinstance(array, np.ndarray):
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(array)
+    return array
+
+
+def as_finite(value: Values, name: str) -> Array:
+    """Like `as_floats`, and reject a concrete NaN or inf."""
+    array = as_floats(value, name)
+    if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
+        raise ValueError(f"{name} holds NaN or inf. Every entry must be a finite number.")
+    return array
+
+
+def as_positive(value: Values, name: str, *, or_zero: bool = False) -> Array:
+    """Convert a scalar that must be positive, and check it if it is concrete."""
+    array = as_finite(value, name)
+    if array.ndim != 0:
+        raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
+    if is_concrete(array):
+        number = np.asarray(array).item()
+        if number < 0 or (number == 0 and not or_zero):
+            kind = "zero or positive" if or_zero else "positive"
+            raise ValueError(f"{name} must be {kind}, but is {number:g}.")
+    return array
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Convert a size. Sizes fix array shapes, so they cannot be traced."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(f"{name} must be a plain whole number, but is {value!r}.") from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {count}.")
+    return count
+
+
+def per_channel(array: Array, channels: int, name: str) -> Array:
+    """Broadcast a scalar, or pass on a vector with one entry a channel."""
+    if array.shape not in ((), (channels,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give one number, or {channels} (one a channel)."
+        )
+    return jnp.broadcast_to(array, (channels,))
+
+
+def per_step(array: Array, steps: int, channels: int, name: str) -> Array:
+    """Broadcast a scalar, a value a channel, or a value a step to `(steps, channels)`."""
+    if array.shape == (steps,) and channels == 1:
+        return array[:, None]
+    if array.shape not in ((), (channels,), (steps, 1), (steps, channels)):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give one number, one a channel {(channels,)}, "
+            f"or one a step {(steps, channels)}."
+        )
+    return jnp.broadcast_to(array, (steps, channels))
+
+
+def all_finite(tree: Any) -> Bool[Array, ""]:
+    """Whether no leaf holds NaN or inf."""
+    checks = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return functools.reduce(operator.and_, checks, jnp.array(True))
+
+
+def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def nonzero(scale: Array) -> Array:
+    """Replace zeros by one, for use as a divisor."""
+    return jnp.where(scale > 0, scale, 1)
+
+
+def with_value(value: Array, derivative_of: Array) -> Array:
+    """Return exactly `value`, with the derivative of `derivative_of`. For removing rounding."""
+    return jax.lax.stop_gradient(value) + (derivative_of - jax.lax.stop_gradient(derivative_of))
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with full-precision matrix products; GPUs shorten float32 ones by default."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapper

@@ -1,0 +1,46 @@
+"""What `simulate` needs of a controller."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from djmpc.arrays import Values
+from djmpc.data.trajectory import Trajectory
+from djmpc.predictors.interface import Sizes
+from djmpc.problem.reference import Reference
+from djmpc.status import Status
+
+
+class StepInfo(eqx.Module):
+    """How the solve behind one input ended."""
+
+    status: Status
+    iterations: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """False if the input is a fallback."""
+        return self.status == Status.solved
+
+
+class Controller(eqx.Module):
+    """A feedback law as three pure functions. Each sample calls `step`, then `observe`."""
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> Sizes:
+        """The numbers of inputs and outputs, and the samples that `init` needs (`lag`)."""
+
+    @abc.abstractmethod
+    def init(self, past: Trajectory) -> Any:
+        """Return the state for a plant whose latest samples are `past`."""
+
+    @abc.abstractmethod
+    def step(self, state: Any, reference: Reference) -> tuple[Float[Array, " m"], Any, StepInfo]:
+        """Return the input to apply now, the new state, and how the solve ended."""
+
+    @abc.abstractmethod
+    def observe(self, state: Any, u: Values, y: Values) -> Any:
+        """Move on a sample: `u` was really applied, and `y` was measured with it."""

@@ -1,0 +1,1 @@
+"""Logged signals: trajectories, Hankel matrices, excitation and log readers."""

@@ -1,0 +1,143 @@
+"""A logged input-output trajectory."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from djmpc.arrays import Values, as_floats, is_concrete
+from djmpc.data.drawing import plot_signals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Trajectory(eqx.Module):
+    """Inputs and the outputs measured with them, a row a sample.
+
+    Parameters
+    ----------
+    u, y
+        Shapes `(N, m)` and `(N, p)`. A 1-D array is one channel.
+    input_names, output_names
+        Names of the channels, for messages and plots.
+    dt
+        The sample time, for plots. The mathematics counts in samples.
+
+    Examples
+    --------
+    >>> data = djmpc.Trajectory([0.0, 1.0, 1.0], [0.0, 0.0, 0.5], output_names=["level"])
+    >>> len(data), data[-2:].y.shape
+    (3, (2, 1))
+    """
+
+    u: Float[Array, "N m"]
+    y: Float[Array, "N p"]
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        u: Values,
+        y: Values,
+        *,
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        dt: float | None = None,
+    ) -> None:
+        self.u, self.y = as_signal(u, "u"), as_signal(y, "y")
+        _check_shapes(self.u.shape, self.y.shape, named=input_names is not None)
+        self.input_names = _names(input_names, "u", self.u.shape[1])
+        self.output_names = _names(output_names, "y", self.y.shape[1])
+        if dt is not None and not 0 < dt < np.inf:
+            raise ValueError(f"dt must be a positive sample time or None, but is {dt}.")
+        self.dt = None if dt is None else float(dt)
+        _check_finite(self.u, self.input_names)
+        _check_finite(self.y, self.output_names)
+
+    def __len__(self) -> int:
+        return self.u.shape[-2]
+
+    def __getitem__(self, rows: slice) -> Self:
+        """Return consecutive samples, such as `data[-lag:]`."""
+        if not isinstance(rows, slice) or rows.step not in (None, 1):
+            raise ValueError("Index a Trajectory with a slice of consecutive rows: data[10:20].")
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(lambda signal: signal[..., rows, :], self)
+
+    def plot(self) -> "Figure":
+        """Draw the outputs above the inputs, and return the Matplotlib figure."""
+        return plot_signals(self.u, self.y, self.input_names, self.output_names, self.dt)
+
+
+Data = Trajectory | Sequence[Trajectory]
+"""One experiment or several."""
+
+
+def as_signal(values: Values, name: str) -> Float[Array, "N channels"]:
+    """Convert to an array with a row a sample and a column a channel."""
+    array = as_floats(values, name)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give a row a sample and a column a channel, and "
+            "pass several experiments as a list of Trajectory."
+        )
+    with jax.ensure_compile_time_eval():
+        return array[:, None] if array.ndim == 1 else array
+
+
+def experiments(data: Data) -> tuple[Trajectory, ...]:
+    """Return `data` as a tuple of experiments that have the same channels."""
+    found = tuple(data) if isinstance(data, list | tuple) else (data,)
+    trajectories = tuple(item for item in found if isinstance(item, Trajectory))
+    if not found or len(trajectories) < len(found):
+        raise ValueError("data must be a Trajectory or a list of them: djmpc.Trajectory(u, y).")
+    channels = {(item.u.shape[-1], item.y.shape[-1]) for item in trajectories}
+    if len(channels) > 1:
+        raise ValueError(
+            f"The experiments differ in their numbers of (inputs, outputs): {sorted(channels)}. "
+            "Log the same channels in each."
+        )
+    return trajectories
+
+
+def default_names(symbol: str, channels: int) -> tuple[str, ...]:
+    """Return names such as `u[0]`, `u[1]`."""
+    return tuple(f"{symbol}[{i}]" for i in range(channels))
+
+
+def _check_shapes(u: tuple[int, ...], y: tuple[int, ...], *, named: bool) -> None:
+    remedy = "Time must be the first axis: transpose with .T"
+    if u[0] != y[0]:
+        transposed = u[1] == y[0] or y[1] == u[0] or u[1] == y[1] > max(u[0], y[0])
+        raise ValueError(
+            f"u has {u[0]} rows and y has {y[0]} (shapes {u} and {y}), but their lengths must "
+            f"be equal. {remedy if transposed else 'Cut both to the same samples'}."
+        )
+    if not named and u[1] == y[1] >= max(20, 5 * u[0]):
+        raise ValueError(
+            f"u and y have shape {u}, so they look transposed. {remedy}, or give input_names "
+            f"if there really are {u[1]} inputs."
+        )
+
+
+def _names(names: Sequence[str] | None, symbol: str, channels: int) -> tuple[str, ...]:
+    if names is None:
+        return default_names(symbol, channels)
+    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(given) != channels:
+        raise ValueError(f"{symbol} has {channels} channels but the names {given}. Give one each.")
+    return given
+
+
+def _check_finite(signal: Array, names: tuple[str, ...]) -> None:
+    if is_concrete(signal) and len(bad := np.argwhere(~np.isfinite(np.asarray(signal)))):
+        row, channel = bad[0]
+        raise ValueError(
+            f"{names[channel]} is NaN or inf in row {row} ({len(bad)} such values in all). Cut "
+            "those rows out and pass the pieces as a list of experiments."
+        )

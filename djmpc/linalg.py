@@ -1,0 +1,191 @@
+"""Factorisations that are safe to batch, with derivatives that stay finite.
+
+On a CPU, JAX 0.10 spreads a batched LAPACK call over its thread pool and blocks until it ends.
+As many such calls at once as there are cores wait for each other for ever, and one `vmap` of a
+controller is enough for that on two cores. Under `vmap` the functions here therefore factorise
+one matrix at a time on a CPU. The library uses no other factorisation on traced values.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from djmpc.arrays import precise
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` of `function` a loop on a CPU. The result has no reverse-mode derivative."""
+    wrapped = custom_vmap(function)
+    wrapped.def_vmap(lambda _, batched, *args: _loop(wrapped, function, batched, args))
+    return wrapped
+
+
+def _loop(
+    wrapped: Callable[..., Any],
+    plain: Callable[..., Any],
+    batched: Sequence[bool],
+    args: Sequence[Array],
+) -> tuple[Any, Any]:
+    def member(values: Sequence[Array | None]) -> Any:
+        return wrapped(*(a if v is None else v for a, v in zip(args, values, strict=True)))
+
+    result = lax.platform_dependent(
+        cpu=lambda: lax.map(member, [a if b else None for a, b in zip(args, batched, strict=True)]),
+        default=lambda: jax.vmap(plain, tuple(0 if b else None for b in batched))(*args),
+    )
+    return result, jax.tree.map(lambda _: True, result)
+
+
+def _substitution(*, transpose: bool) -> Callable[[Array, Array], Array]:
+    plain = functools.partial(solve_triangular, lower=True, trans=int(transpose))
+    wrapped = custom_vmap(lambda L, b: plain(L, b))
+
+    @wrapped.def_vmap
+    def _(size: int, batched: Sequence[bool], L: Array, b: Array) -> tuple[Array, bool]:
+        if batched[0]:
+            return _loop(wrapped, plain, batched, (L, b))
+        columns = jnp.moveaxis(b, 0, -1)
+        solved = wrapped(L, columns.reshape(len(L), -1))
+        return jnp.moveaxis(solved.reshape(columns.shape), -1, 0), True
+
+    return wrapped
+
+
+_SUBSTITUTE = {transpose: _substitution(transpose=transpose) for transpose in (False, True)}
+
+
+def solve_lower(L: Float[Array, "n n"], b: Array, *, transpose: bool = False) -> Array:
+    """Return L⁻¹ b, or L⁻ᵀ b, for a lower triangular L."""
+    fixed = lax.stop_gradient(L)
+    return lax.custom_linear_solve(
+        precise(lambda x: (L.T if transpose else L) @ x),
+        b,
+        solve=lambda _, b: _SUBSTITUTE[transpose](fixed, b),
+        transpose_solve=lambda _, b: _SUBSTITUTE[not transpose](fixed, b),
+    )
+
+
+def _factor_tangent(L: Array, whitened: Array) -> Array:
+    """Return dL, given L⁻¹ d(L Lᵀ) L⁻ᵀ."""
+    return L @ (jnp.tril(whitened, -1) + jnp.diag(jnp.diagonal(whitened)) / 2)
+
+
+def cholesky(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+    """Return the lower Cholesky factor and whether P is definite; if not, the identity."""
+    L = _cholesky(lax.stop_gradient(P))
+    definite = jnp.all(jnp.diagonal(L) ** 2 > 10 * jnp.finfo(P.dtype).eps * jnp.diagonal(P))
+    L = jnp.where(definite, L, jnp.eye(len(P), dtype=P.dtype))
+    return _as_factor(jnp.where(definite, P, 0), L), definite
+
+
+_cholesky = one_at_a_time(lambda P: jnp.linalg.cholesky(P, symmetrize_input=False))
+
+
+@jax.custom_jvp
+def _as_factor(P: Array, L: Array) -> Array:
+    return L
+
+
+@_as_factor.defjvp
+@precise
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    L, change = _as_factor(*primals), (tangents[0] + tangents[0].T) / 2
+    return L, _factor_tangent(L, solve_lower(L, solve_lower(L, change).T))
+
+
+def triangular_factor(
+    matrix: Float[Array, "rows k"], tolerance: Float[Array, " rows"] | float
+) -> tuple[Float[Array, "rows rows"], Bool[Array, ""]]:
+    """Return a lower triangular L with L Lᵀ = matrix matrixᵀ, and whether it is regular.
+
+    It is not if a row is within `tolerance`, relatively, of the span of those above; L is then
+    the identity. QR keeps twice the digits of a Cholesky factorisation of the product.
+    """
+    L = _upper_factor(lax.stop_gradient(matrix).T).T
+    regular = jnp.all(jnp.abs(jnp.diagonal(L)) > tolerance * row_norms(L))
+    L = jnp.where(regular, L, jnp.eye(len(L), dtype=L.dtype))
+    return _as_root(jnp.where(regular, matrix, 0), L), regular
+
+
+_upper_factor = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+
+
+@jax.custom_jvp
+def _as_root(matrix: Array, L: Array) -> Array:
+    return L
+
+
+@_as_root.defjvp
+@precise
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    L = _as_root(*primals)
+    half = solve_lower(L, tangents[0] @ solve_lower(L, primals[0]).T)
+    return L, _factor_tangent(L, half + half.T)
+
+
+@jax.custom_jvp
+def qr(matrix: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Array, "k k"]]:
+    """Return Q and R of a tall matrix. The derivative needs full column rank."""
+    return _qr(matrix)
+
+
+_qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+
+
+@qr.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    Q, R = qr(primals[0])
+    scaled = solve_lower(R.T, tangents[0].T).T
+    inner = Q.T @ scaled
+    upper = jnp.triu(inner) + jnp.tril(inner, -1).T
+    return (Q, R), (scaled - Q @ upper, upper @ R)
+
+
+@jax.custom_jvp
+def compress(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:
+    """Return a square C with C Cᵀ = H Hᵀ. Its derivative is right for functions of C Cᵀ alone."""
+    return _upper_factor(matrix.T).T
+
+
+@compress.defjvp
+@precise
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # dC = dH Q is not triangular, but unlike QR's own derivative it is finite at any rank.
+    Q, R = qr(primals[0].T)
+    return R.T, tangents[0] @ Q
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def pinv(matrix: Float[Array, "rows k"], tolerance: float) -> Float[Array, "k rows"]:
+    """Return the pseudo-inverse, with the derivative that holds while the rank stays the same."""
+    U, values, Vt = svd(matrix)
+    kept = values > tolerance * values[0]
+    return (Vt.T * jnp.where(kept, 1 / values, 0)[None]) @ U.T
+
+
+@pinv.defjvp
+@precise
+def _(tolerance: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (A,), (dA,) = primals, tangents
+    X = pinv(A, tolerance)
+    # Golub and Pereyra (1973), bracketed so that a wide A never meets a square of its width.
+    outside, turned = X.T @ X @ dA, dA @ X
+    left = X @ (turned.T @ (jnp.eye(len(A), dtype=A.dtype) - A @ X) - turned)
+    return X, left + outside.T - X @ (A @ outside.T)
+
+
+svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+"""Return U, the singular values and Vᵀ. For values without a derivative only."""
+
+
+def row_norms(matrix: Float[Array, "rows n"]) -> Float[Array, " rows"]:
+    """Return Euclidean norms, without a derivative: for scalings that results do not depend on."""
+    return jnp.linalg.norm(lax.stop_gradient(matrix), axis=1)

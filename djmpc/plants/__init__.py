@@ -1,0 +1,7 @@
+"""Plants to record data from and to close the loop on."""
+
+from djmpc.plants.benchmarks import boeing_747, flexible_transmission, four_tank
+from djmpc.plants.interface import NonlinearPlant
+from djmpc.plants.linear import LinearPlant
+
+__all__ = ["LinearPlant", "NonlinearPlant", "boeing_747", "flexible_transmission", "four_tank"]

@@ -1,0 +1,71 @@
+"""Plants: systems to record data from and to close the loop on."""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from djmpc.arrays import Values, as_count, as_finite
+
+
+class Plant(eqx.Module):
+    """A discrete-time system (x⁺, y) = step(x, u), and the lengths of x, u and y."""
+
+    states: eqx.AbstractVar[int]
+    inputs: eqx.AbstractVar[int]
+    outputs: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def step(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> tuple[Array, Array]:
+        """Return the next state, and the output that is measured with `u`."""
+
+    def initial_state(self, x0: Values | None) -> Float[Array, " n"]:
+        """Check `x0`, or return the default state."""
+        x = jnp.zeros(self.states) if x0 is None else as_finite(x0, "x0")
+        if x.shape not in ((), (self.states,)):
+            raise ValueError(f"x0 has shape {x.shape}, but the plant has {self.states} states.")
+        return jnp.broadcast_to(x, self.states)
+
+
+class NonlinearPlant(Plant):
+    """A plant given by any JAX function `function(x, u) -> (x_next, y)`.
+
+    Parameters
+    ----------
+    function
+        Takes and returns 1-D arrays. If it is an Equinox module, its arrays are differentiated.
+    states, inputs
+        The lengths of x and u.
+
+    Examples
+    --------
+    >>> plant = djmpc.plants.NonlinearPlant(lambda x, u: (jnp.tanh(x + u), x), states=1, inputs=1)
+    >>> plant.outputs
+    1
+    """
+
+    function: Callable[[Array, Array], tuple[Array, Array]]
+    states: int = eqx.field(static=True)
+    inputs: int = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
+
+    def __init__(
+        self, function: Callable[[Array, Array], tuple[Array, Array]], *, states: int, inputs: int
+    ) -> None:
+        self.function = function
+        self.states, self.inputs = as_count(states, "states"), as_count(inputs, "inputs")
+        result = jax.eval_shape(lambda x, u: function(x, u), jnp.zeros(states), jnp.zeros(inputs))
+        shapes = [leaf.shape for leaf in jax.tree.leaves(result)]
+        if len(shapes) != 2 or shapes[0] != (states,) or len(shapes[1]) > 1:
+            raise ValueError(
+                f"function returned shapes {shapes}. It must return (x_next, y), with x_next of "
+                f"shape {(states,)} and y a vector."
+            )
+        self.outputs = shapes[1][0] if shapes[1] else 1
+
+    def step(self, x: Array, u: Array) -> tuple[Array, Array]:
+        x, y = self.function(x, u)
+        return x, jnp.atleast_1d(y)

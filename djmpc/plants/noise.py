@@ -1,0 +1,95 @@
+"""Noise on the measurements and on the plant's state."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from djmpc.arrays import Values, as_finite, is_concrete, per_channel
+from djmpc.data.trajectory import as_signal
+from djmpc.plants.interface import Plant
+
+
+def _as_level(value: Values | None) -> Array | None:
+    if value is None:
+        return None
+    level = as_finite(value, "The noise level")
+    if is_concrete(level) and np.any(np.asarray(level) < 0):
+        raise ValueError(f"The noise level is negative: {value}. Give its size.")
+    return level
+
+
+class Noise(eqx.Module):
+    """White noise, independent between channels."""
+
+    measurement: Array | None = eqx.field(default=None, converter=_as_level)
+    process: Array | None = eqx.field(default=None, converter=_as_level)
+
+    @abc.abstractmethod
+    def unit(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        """Draw noise of level one."""
+
+
+class BoundedNoise(Noise):
+    """Noise that is uniform between minus and plus its level.
+
+    Parameters
+    ----------
+    measurement
+        The bound on the noise added to the outputs: a scalar, or one an output.
+    process
+        The bound on the noise added to the next state: a scalar, or one a state.
+    """
+
+    def unit(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jax.random.uniform(key, shape, minval=-1, maxval=1)
+
+
+class GaussianNoise(Noise):
+    """Gaussian noise. The arguments are as for `BoundedNoise`, but standard deviations."""
+
+    def unit(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        return jax.random.normal(key, shape)
+
+
+Draws = tuple[Float[Array, "steps p"] | None, Float[Array, "steps n"] | None]
+"""Measurement noise and process noise; None where there is none."""
+
+
+def draw(noise: Noise | Values | None, plant: Plant, steps: int, key: PRNGKeyArray | None) -> Draws:
+    """Sample a noise model, or check an array of measurement noise."""
+    if noise is None:
+        return None, None
+    if not isinstance(noise, Noise):
+        given = as_signal(as_finite(noise, "noise"), "noise")
+        if given.shape != (steps, plant.outputs):
+            raise ValueError(
+                f"noise has shape {given.shape}. Give (steps, outputs) = "
+                f"{(steps, plant.outputs)}, or a noise model such as djmpc.BoundedNoise(0.01)."
+            )
+        return given, None
+    if key is None:
+        raise ValueError("A noise model needs a key: pass key=jax.random.key(0).")
+
+    def scaled(level: Array | None, channels: int, name: str, key: PRNGKeyArray) -> Array | None:
+        if level is None:
+            return None
+        level = per_channel(jnp.asarray(level), channels, f"The {name} noise")
+        return level[None] * noise.unit(key, (steps, channels)).astype(level.dtype)
+
+    keys = jax.random.split(key)
+    return (
+        scaled(noise.measurement, plant.outputs, "measurement", keys[0]),
+        scaled(noise.process, plant.states, "process", keys[1]),
+    )
+
+
+def disturbed_step(plant: Plant, x: Array, u: Array, draws: Draws) -> tuple[Array, Array, Array]:
+    """Return the next state, the true output and the measured one, in the type of `x`."""
+    x_next, y = (value.astype(x.dtype) for value in plant.step(x, u.astype(x.dtype)))
+    on_output, on_state = draws
+    measured = y if on_output is None else y + on_output.astype(x.dtype)
+    return x_next if on_state is None else x_next + on_state.astype(x.dtype), y, measured

@@ -1,0 +1,1 @@
+"""Predictors: each turns data or a model into the same `Prediction` record."""

@@ -1,0 +1,107 @@
+"""What the predictors that are built from logged data have in common."""
+
+from typing import NamedTuple, Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from djmpc.arrays import all_finite, as_count, is_concrete
+from djmpc.data.excitation import excitation
+from djmpc.data.hankel import hankel, hankel_factor
+from djmpc.data.trajectory import Data, Trajectory, experiments
+from djmpc.predictors.interface import Predictor, Sizes
+from djmpc.status import Status, require
+
+
+class Planned(Protocol):
+    """Future inputs and outputs, such as a `Plan`."""
+
+    @property
+    def u(self) -> Array: ...
+    @property
+    def y(self) -> Array: ...
+
+
+class Coefficients(NamedTuple):
+    """The variables that condensing eliminates: (u, y + σ) = H α."""
+
+    alpha: Float[Array, " columns"]
+    sigma: Float[Array, "lag_plus_horizon p"]
+
+
+class DataPredictor(Predictor):
+    """A predictor on the Hankel matrix of `data`, with depth `lag + horizon`.
+
+    Its rows are ordered (1 if affine, inputs, outputs), so that the future outputs come last.
+    """
+
+    data: Trajectory | tuple[Trajectory, ...]
+    lag: int = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+    affine: bool = eqx.field(static=True)
+
+    def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
+        self.data = data if isinstance(data, Trajectory) else experiments(data)
+        self.lag, self.horizon = as_count(lag, "lag"), as_count(horizon, "horizon")
+        self.affine = bool(affine)
+
+    def __check_init__(self) -> None:
+        found, depth = experiments(self.data), self.hankel_depth
+        needed = self.affine + depth * self.sizes.inputs + len(found) * (depth - 1)
+        samples = sum(map(len, found))
+        if samples < needed:
+            wide = found[0].u.shape[1] > samples
+            raise ValueError(
+                f"There are too few samples: {samples}, but lag {self.lag} and horizon "
+                f"{self.horizon} need at least {needed} for a persistently exciting input. "
+                + ("Time must be the first axis: transpose u and y." if wide else "Record more.")
+            )
+        for number, experiment in enumerate(found):
+            if len(experiment) < depth:
+                raise ValueError(
+                    f"Experiment {number} has too few samples: {len(experiment)}, but one column "
+                    f"of the Hankel matrix needs {depth}. Leave it out, or shorten the horizon."
+                )
+        if is_concrete([experiment.u for experiment in found]):
+            report = excitation(found, depth, affine=self.affine)
+            if not report.ok:
+                raise ValueError(str(report))
+
+    @property
+    def sizes(self) -> Sizes:
+        first = experiments(self.data)[0]
+        return Sizes(first.u.shape[-1], first.y.shape[-1], self.lag, self.horizon)
+
+    @property
+    def hankel_depth(self) -> int:
+        """The number of consecutive samples in a column of the Hankel matrix."""
+        return self.lag + self.horizon
+
+    @property
+    def columns(self) -> int:
+        """The number of columns of the Hankel matrix, which is the length of α."""
+        return sum(len(item) - self.hankel_depth + 1 for item in experiments(self.data))
+
+    def factor(self) -> tuple[Float[Array, "rows k"], Status]:
+        """Return a narrow C with C Cᵀ = H Hᵀ, and whether the data are finite."""
+        groups = [(item.u, item.y) for item in experiments(self.data)]
+        dtype, finite = np.result_type(*(s.dtype for g in groups for s in g)), all_finite(groups)
+        groups = [[jnp.where(finite, s, 0).astype(dtype) for s in group] for group in groups]
+        factor = hankel_factor(groups, self.hankel_depth, affine=self.affine)
+        return factor, require(finite, Status.invalid_data)
+
+    def hankel_matrix(self) -> Float[Array, "rows columns"]:
+        """Return H itself."""
+        matrix = hankel(self.data, self.hankel_depth)
+        return jnp.vstack([jnp.ones_like(matrix[: int(self.affine)]), matrix])
+
+    def on_regressor(self, matrix: Array) -> Array:
+        """Give a map on the rows of H a column for the constant in r, if H has no such row."""
+        return matrix if self.affine else jnp.pad(matrix, ((0, 0), (1, 0)))
+
+    def stacked(self, past: Trajectory, plan: Planned) -> Float[Array, " rows"]:
+        """Return a window and a plan in the order of the rows of H."""
+        regressor = self.regressor(past, plan.u)[int(not self.affine) :]
+        return jnp.concatenate([regressor, plan.y.astype(regressor.dtype).ravel()])

@@ -1,0 +1,37 @@
+"""The Fundamental Lemma on noise-free data."""
+
+import jax.numpy as jnp
+
+from djmpc.data.trajectory import Data
+from djmpc.predictors.interface import Prediction
+from djmpc.predictors.regression import LeastSquaresPredictor
+from djmpc.status import Status, first_failure, require
+
+
+class NominalHankel(LeastSquaresPredictor):
+    """Exact prediction from noise-free data:  (u, y) = H α.
+
+    H is the Hankel matrix of `data` with depth `lag + horizon`, and the first `lag` samples of
+    (u, y) are the measured window. Noisy data are refused. A window that is no trajectory of the
+    data makes the problem infeasible, with the status `inconsistent_window`.
+
+    Parameters
+    ----------
+    data
+        One experiment or a list of them.
+    lag
+        The length of the window: any upper bound on the plant's lag.
+    horizon
+        The number of predicted samples.
+    affine
+        Add Σα = 1, for a plant with an offset or data around an operating point.
+    """
+
+    def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
+        super().__init__(data, lag=lag, horizon=horizon, affine=affine)
+
+    def prediction(self) -> Prediction:
+        fit = self.fit()
+        exact = fit.misfit < jnp.sqrt(jnp.finfo(fit.gain.dtype).eps)
+        status = first_failure(fit.status, require(exact, Status.inexact_data))
+        return Prediction.of(fit.gain, status, window=fit.window)

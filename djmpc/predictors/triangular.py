@@ -1,0 +1,34 @@
+"""Predictions from a triangular factor.
+
+If a trajectory w costs ‖L⁻¹ w‖² with L lower triangular and the future outputs last in w, then
+L's blocks are the whole `Prediction`. Every quadratic regulariser has this form.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from djmpc.data.excitation import rank_tolerance
+from djmpc.linalg import solve_lower, triangular_factor
+from djmpc.predictors.from_data import DataPredictor
+from djmpc.predictors.interface import Prediction
+from djmpc.status import Status, require
+
+
+def regularised_factor(predictor: DataPredictor, matrix: Array) -> tuple[Array, Status]:
+    """Return L with L Lᵀ = matrix matrixᵀ, for a matrix with the Hankel matrix's rows."""
+    inputs = len(matrix) - predictor.hankel_depth * predictor.sizes.outputs
+    tolerance = (jnp.arange(len(matrix)) < inputs).astype(matrix.dtype)
+    L, exciting = triangular_factor(matrix, rank_tolerance(matrix.dtype) * tolerance)
+    return L, require(exciting, Status.not_exciting)
+
+
+def from_triangular(predictor: DataPredictor, L: Array, status: Status) -> Prediction:
+    """Return the prediction in which a trajectory w costs ‖L⁻¹ w‖²."""
+    known = len(L) - predictor.horizon * predictor.sizes.outputs
+    inverse = solve_lower(L[:known, :known], jnp.eye(known, dtype=L.dtype))
+    return Prediction.of(
+        predictor.on_regressor(L[known:, :known] @ inverse),
+        status,
+        spread=L[known:, known:],
+        penalty=predictor.on_regressor(inverse),
+    )

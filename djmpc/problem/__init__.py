@@ -1,0 +1,1 @@
+"""Costs, constraints, terminal ingredients, and the condensing that joins them."""

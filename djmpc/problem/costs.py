@@ -1,0 +1,34 @@
+"""Stage costs."""
+
+from jaxtyping import Array
+
+from djmpc.arrays import Values
+from djmpc.problem.parts import Cost, Signals, Terms, weighted_square
+from djmpc.problem.weights import as_weight, weight_matrix
+from djmpc.status import first_failure
+
+
+class QuadraticCost(Cost):
+    """The cost  Σ ‖y - yˢ‖²_Q + ‖u - uˢ‖²_R  over the horizon, with no factor ½.
+
+    Parameters
+    ----------
+    Q, R
+        Positive semidefinite weights for one step: a scalar, a diagonal or a full matrix, of
+        which the symmetric part counts.
+    """
+
+    Q: Array
+    R: Array
+
+    def __init__(self, Q: Values, R: Values) -> None:
+        self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
+
+    def terms(self, signals: Signals, own: Array) -> Terms:
+        Q, Q_status = weight_matrix(self.Q, signals.sizes.outputs, "Q", own.dtype)
+        R, R_status = weight_matrix(self.R, signals.sizes.inputs, "R", own.dtype)
+        costs = [
+            weighted_square(signals.y_future - signals.y_target, Q),
+            weighted_square(signals.u_future - signals.u_target, R),
+        ]
+        return Terms(costs, status=first_failure(Q_status, R_status))

@@ -1,0 +1,1 @@
+"""Quadratic-programming solvers and their derivative rule. Nothing here knows about control."""

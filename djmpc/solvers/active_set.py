@@ -1,0 +1,124 @@
+"""The exact solver for strictly convex problems."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
+from jaxtyping import Array, Bool, Float, Int
+
+from djmpc.arrays import as_count
+from djmpc.solvers.derivative import implicit
+from djmpc.solvers.dual_method import LeastDistance, minimise
+from djmpc.solvers.interface import ParametricQP, Solution, Solver
+from djmpc.solvers.reduction import Reduced, reduce
+from djmpc.solvers.refinement import solve_refined
+from djmpc.solvers.working_set import WorkingSet
+from djmpc.status import Status, first_failure, require
+
+
+class _Attempt(NamedTuple):
+    working: WorkingSet
+    correction: Float[Array, " k"]
+    side: Float[Array, " m"]
+    status: Status
+    iterations: Int[Array, ""]
+    again: Bool[Array, ""]
+
+
+class ActiveSet(Solver):
+    """A dual active-set solver: exact up to rounding, for a positive definite cost.
+
+    It keeps the active set and its factorisation from one sample to the next. Every solution is
+    checked against the problem's own matrices; if the check fails, or the problem looks
+    infeasible, the solver starts again from a new factorisation before it says so.
+
+    Parameters
+    ----------
+    max_iterations
+        The most changes of the active set in one solve. By default, ten for each row and
+        variable.
+    """
+
+    max_iterations: int | None = eqx.field(static=True)
+
+    def __init__(self, *, max_iterations: int | None = None) -> None:
+        if max_iterations is not None:
+            max_iterations = as_count(max_iterations, "max_iterations")
+        self.max_iterations = max_iterations
+
+    def factorise(self, qp: ParametricQP) -> tuple[Reduced, WorkingSet]:
+        reduced = reduce(qp)
+        return reduced, WorkingSet.empty(reduced.rows.of_x)
+
+    def solve(
+        self, factors: Reduced, theta: Float[Array, " t"], start: WorkingSet
+    ) -> tuple[Solution, WorkingSet]:
+        fixed, conditions = lax.stop_gradient(theta), factors.conditions
+        status = first_failure(
+            require(factors.convex, Status.not_convex),
+            require(factors.equalities.holds(fixed), Status.infeasible),
+        )
+        outputs, k = factors.outputs.of_theta @ fixed, len(conditions.F)
+        if len(factors.lower) == 0:
+            head, iterations = conditions.F @ theta, jnp.zeros((), jnp.int32)
+        else:
+            found = self._search(factors, fixed, start, status)
+            start, status, iterations = found.working, found.status, found.iterations
+            outputs += found.correction
+            inverse = Partial(_apply_inverse, start, found.side)
+            head = implicit(conditions, theta, found.side, inverse, outputs[:k])
+        x = jnp.where(status == Status.solved, jnp.concatenate([head, outputs[k:]]), 0)
+        return Solution(x, status, iterations), start
+
+    def solve_once(self, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Solution:
+        return solve_refined(P, q, G, lower, upper, self._limit(G))
+
+    def _limit(self, rows: Array) -> int:
+        return self.max_iterations or 10 * sum(rows.shape)
+
+    def _search(
+        self, factors: Reduced, theta: Array, start: WorkingSet, status: Status
+    ) -> _Attempt:
+        M, offset = factors.rows.of_x, factors.rows.of_theta @ theta
+
+        def attempt(last: _Attempt) -> _Attempt:
+            size = factors.sizes @ jnp.abs(theta)
+            lower, upper = factors.lower - offset, factors.upper - offset
+            problem = LeastDistance(M, lower, upper, size, factors.movable)
+            point, status = minimise(problem, last.working, self._limit(M))
+            ok, interrupted = status == Status.solved, status == Status.iteration_limit
+            # After the iteration limit the set is still valid, and the next sample goes on from it.
+            working = lax.cond(ok | interrupted, lambda: point.working, lambda: WorkingSet.empty(M))
+            return _Attempt(
+                working,
+                factors.outputs.of_x @ point.v,
+                jnp.where(ok, working.by_row(working.side), 0),
+                status,
+                last.iterations + point.iterations,
+                again=~ok & ~interrupted & (last.status == Status.solved),
+            )
+
+        # Most samples end here: the optimum without rows meets them all, and no loop runs.
+        inside = (
+            (factors.lower <= offset) & (offset <= factors.upper) & (factors.lower < factors.upper)
+        )
+        first = _Attempt(
+            start,
+            jnp.zeros(len(factors.outputs.of_x), M.dtype),
+            jnp.zeros_like(offset),
+            status,
+            jnp.zeros((), jnp.int32),
+            again=~inside.all() & (status == Status.solved),
+        )
+        return lax.while_loop(lambda last: last.again, attempt, first)
+
+
+def _apply_inverse(working: WorkingSet, side: Array, b: Array) -> Array:
+    """Solve M Mᵀ z = b on the active rows. `working` is out of date if `side` is all zero."""
+
+    def solve() -> Array:
+        return jnp.where(side != 0, working.by_row(working.nearest(working.by_slot(b))[1]), b)
+
+    return lax.cond(jnp.any(side != 0), solve, lambda: b)

@@ -1,0 +1,65 @@
+"""What a solver is given, and what it returns."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from djmpc.status import Status
+
+
+class Affine(eqx.Module):
+    """Rows that are linear in the variables and the parameter: `of_x @ x + of_theta @ θ`."""
+
+    of_x: Float[Array, "rows n"]
+    of_theta: Float[Array, "rows t"]
+
+
+class ParametricQP(eqx.Module):
+    """A family of quadratic programs that share their matrices.
+
+    For a parameter θ:  min ½ xᵀ P x + (linear θ)ᵀ x  subject to
+    lower ≤ rows(x, θ) ≤ upper  and  equalities(x, θ) = 0. The answer is outputs(x, θ).
+
+    Only the first `differentiated` outputs get a derivative: a closed loop needs that of the
+    input it applies, and the rest would multiply the cost of a gradient.
+    """
+
+    hessian: Float[Array, "n n"]
+    linear: Float[Array, "n t"]
+    rows: Affine
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
+    equalities: Affine
+    outputs: Affine
+    differentiated: int = eqx.field(static=True)
+
+
+class Solution(eqx.Module):
+    """The result of one solve. After a failure `x` is zero, with a zero derivative."""
+
+    x: Float[Array, " n"]
+    status: Status
+    iterations: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether `x` is the optimum."""
+        return self.status == Status.solved
+
+
+class Solver(eqx.Module):
+    """Settings of a solver. Factors and warm starts are values that its methods pass on."""
+
+    @abc.abstractmethod
+    def factorise(self, qp: ParametricQP) -> tuple[Any, Any]:
+        """Do the work that does not depend on θ. Return the factors and a cold start."""
+
+    @abc.abstractmethod
+    def solve(self, factors: Any, theta: Float[Array, " t"], start: Any) -> tuple[Solution, Any]:
+        """Return the outputs for a finite θ, and the warm start for the next one."""
+
+    @abc.abstractmethod
+    def solve_once(self, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Solution:
+        """Solve one problem with finite matrices, a symmetric P and ordered bounds."""

@@ -1,0 +1,120 @@
+"""Reduce a strictly convex parametric QP to a least-distance problem without equalities."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from djmpc.arrays import nonzero, with_value
+from djmpc.linalg import cholesky, pinv, qr, row_norms, solve_lower
+from djmpc.solvers.derivative import Conditions, active_bounds
+from djmpc.solvers.interface import Affine, ParametricQP
+from djmpc.solvers.tolerances import tolerances
+
+
+class Consistency(eqx.Module):
+    """Linear conditions on a vector, met if `residual @ vector` is small beside its terms."""
+
+    residual: Float[Array, "rows t"]
+    size: Float[Array, " t"]
+
+    def holds(self, vector: Float[Array, " t"]) -> Bool[Array, ""]:
+        """Whether `vector` meets the conditions."""
+        if len(self.residual) == 0:
+            return jnp.array(True)
+        allowed = tolerances(vector.dtype).consistency * jnp.sum(self.size * jnp.abs(vector))
+        return jnp.abs(self.residual @ vector).max() <= allowed
+
+
+class DualConditions(Conditions):
+    """The conditions in the multipliers alone: M Mᵀ z = bound - D θ on the active rows."""
+
+    gram: tuple[Array, ...]
+    """M Mᵀ as a product of factors: itself if M is wide, else M and Mᵀ."""
+    D: Float[Array, "m t"]
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
+    C: Float[Array, "k m"]
+    F: Float[Array, "k t"]
+
+    def operator(self, side: Array, z: Array) -> Array:
+        product = jnp.where(side != 0, z, 0)
+        for factor in reversed(self.gram):
+            product = factor @ product
+        return jnp.where(side != 0, product, z)
+
+    def right_side(self, side: Array, theta: Array) -> Array:
+        return active_bounds(side, self.lower, self.upper, self.D @ theta)
+
+    def readout(self, theta: Array) -> tuple[Array, Array]:
+        return self.C, self.F @ theta
+
+
+class Reduced(eqx.Module):
+    """min ½‖v‖² subject to lower ≤ rows(v, θ) ≤ upper; v = 0 is the optimum without them."""
+
+    rows: Affine
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
+    outputs: Affine
+    sizes: Float[Array, "m t"]
+    """`sizes @ abs(θ)` bounds the terms that were summed for each row."""
+    movable: Bool[Array, " m"]
+    equalities: Consistency
+    convex: Bool[Array, ""]
+    conditions: DualConditions
+    """The only field that carries derivatives."""
+
+
+def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Array, Array]:
+    """Let a zero row miss a zero bound by rounding, where no scale says what is small."""
+    slack = jnp.where(movable, 0, 100 * jnp.finfo(lower.dtype).eps)
+    return lower - slack, upper + slack
+
+
+def reduce(qp: ParametricQP) -> Reduced:
+    """Whiten the variables, eliminate the equalities, and drop directions that no row sees."""
+    dtype = qp.hessian.dtype
+    L, convex = cholesky(qp.hessian)
+    parts = [qp.linear.T, qp.rows.of_x, qp.outputs.of_x, qp.equalities.of_x]
+    whitened = solve_lower(L, jnp.vstack(parts).T).T
+    ends = [sum(len(part) for part in parts[: i + 1]) for i in range(3)]
+    linear, M, H, E = jnp.split(whitened, ends)
+    optimum = -linear.T
+
+    norms = row_norms(M)
+    scale = nonzero(norms)
+    M, offset = M / scale[:, None], qp.rows.of_theta / scale[:, None]
+    movable = norms > 0
+
+    equalities = Consistency(jnp.zeros((0, len(linear)), dtype), jnp.zeros(len(linear), dtype))
+    projected = M
+    if len(E):
+        optimum, projected, equalities = _eliminate(E, qp.equalities.of_theta, optimum, M)
+
+    D, F = M @ optimum + offset, H @ optimum + qp.outputs.of_theta
+    lower, upper = widen_constant_rows(qp.lower / scale, qp.upper / scale, movable)
+    sizes = jnp.abs(D) + jnp.outer(movable.astype(dtype), row_norms(optimum.T))
+
+    M, k = projected, qp.differentiated
+    wide = len(M) < M.shape[1]
+    gram = (M @ M.T,) if wide else (M, M.T)
+    conditions = DualConditions(gram, D, lower, upper, H[:k] @ M.T, F[:k])
+    if wide:
+        Q, R = qr(lax.stop_gradient(M).T)
+        M, H = R.T, H @ Q
+    values = lax.stop_gradient((Affine(M, D), lower, upper, Affine(H, F), sizes))
+    return Reduced(*values, movable, lax.stop_gradient(equalities), convex, conditions)
+
+
+def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:
+    """Project the optimum and the rows onto E v + e θ = 0, whose rows may be redundant."""
+    tolerance = tolerances(E.dtype).dependence
+    scale = nonzero(row_norms(E))[:, None]
+    E, e = E / scale, e / scale
+    inverse = pinv(E, tolerance)
+    consistency = Consistency(e - E @ (inverse @ e), jnp.abs(e).max(axis=0))
+    M = M - (M @ inverse) @ E
+    # A row that the equalities determine must be zero, or the solver would steer by its rounding.
+    M = with_value(jnp.where(row_norms(M)[:, None] > tolerance, M, 0), M)
+    return optimum - inverse @ (E @ optimum + e), M, consistency

@@ -1,0 +1,26 @@
+"""Relative tolerances for each floating-point type."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax.typing import DTypeLike
+
+
+class Tolerances(NamedTuple):
+    """Each is relative to the size of the terms that were summed, so units do not matter."""
+
+    violation: float
+    """A row that is violated by less stays inactive."""
+    dependence: float
+    """A unit row this close to the span of others depends on them."""
+    residual: float
+    """The optimality conditions of a reported solution hold to this."""
+    consistency: float
+    """Redundant equalities may disagree by this: users round their setpoints."""
+
+
+def tolerances(dtype: DTypeLike) -> Tolerances:
+    """Return the tolerances for float64 or float32."""
+    if np.dtype(dtype) == np.float64:
+        return Tolerances(violation=1e-13, dependence=1e-10, residual=1e-9, consistency=1e-6)
+    return Tolerances(violation=5e-7, dependence=2e-5, residual=1e-4, consistency=1e-3)

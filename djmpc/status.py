@@ -1,0 +1,57 @@
+"""How a solve ended. Numerical failures are values, so that they can differ within a batch."""
+
+import equinox as eqx
+from jaxtyping import ArrayLike, Bool
+
+
+class Status(eqx.Enumeration):
+    """The outcome of a solve. Compare with `==`; `Status[status]` is the message."""
+
+    solved = "Solved."
+    infeasible = (
+        "No plan meets the constraints. Widen the bounds, lengthen the horizon, or check that "
+        "the reference is an equilibrium that can be reached."
+    )
+    iteration_limit = "The solver reached its iteration limit. Raise `max_iterations`."
+    inaccurate = (
+        "The solution failed its accuracy check. Use float64, or bring the weights closer together."
+    )
+    not_convex = (
+        "The cost is not strictly convex to working precision. Raise R, use float64, or use "
+        "`OSQP`, which accepts a singular cost."
+    )
+    not_finite = "The window, the reference or the problem holds NaN or inf. Check the sensors."
+    inconsistent_window = (
+        "The window is no trajectory of the noise-free data. With noisy measurements use "
+        "`RobustHankel` or `SPC`."
+    )
+    invalid_data = "The data hold NaN or inf. Split the log at those rows into experiments."
+    not_exciting = (
+        "The data are not rich enough for this lag and horizon. Record more samples or a richer "
+        "input, or shorten the horizon."
+    )
+    inexact_data = (
+        "The data do not determine the outputs exactly: they are noisy, `lag` is below the "
+        "plant's lag, or they have an offset. Use `RobustHankel` or `SPC`, raise `lag`, or pass "
+        "`affine=True`."
+    )
+    invalid_weight = (
+        "A weight is not finite and positive semidefinite, or a regularisation weight is not "
+        "positive. Tune its logarithm or a factor of it."
+    )
+    invalid_bounds = (
+        "A lower bound is above its upper bound, or a bound is NaN. Correct the bounds."
+    )
+
+
+def require(condition: Bool[ArrayLike, ""], otherwise: Status) -> Status:
+    """Return `solved` if `condition` holds, else `otherwise`."""
+    return Status.where(condition, Status.solved, otherwise)
+
+
+def first_failure(*statuses: Status) -> Status:
+    """Return the first status that is not `solved`, so list causes before their effects."""
+    result = Status.solved
+    for status in reversed(statuses):
+        result = Status.where(status == Status.solved, result, status)
+    return result

@@ -1,0 +1,1 @@
+"""Closed-loop simulation, Monte Carlo studies and tuning."""

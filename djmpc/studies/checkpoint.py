@@ -1,0 +1,93 @@
+"""Finished blocks of a study on disk, so that it can resume.
+
+Format 1: a folder with a subfolder for each host. That holds `study.json`, with the settings,
+and `<block>.npz`, with the leaves of one block's result as `arr_0`, `arr_1` and so on.
+"""
+
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from djmpc.files import write_atomically
+
+_FORMAT = 1
+
+
+class Checkpoint:
+    """A folder of finished blocks. It refuses to mix the blocks of different studies."""
+
+    def __init__(
+        self, folder: str | os.PathLike[str], settings: dict[str, Any], first: Any
+    ) -> None:
+        """Open or create the folder. `first` is block 0, just computed, as proof of identity."""
+        self._folder = Path(folder) / f"host-{jax.process_index()}"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._structure = jax.tree.structure(first)
+        self._check_settings({"format": _FORMAT, **settings})
+        if (stored := self._read(0)) is None:
+            self.save(0, first)
+        elif not _same(stored, jax.tree.leaves(first)):
+            raise ValueError(self._mismatch("its first runs gave other results"))
+
+    def finished(self, blocks: int) -> np.ndarray:
+        """Which blocks every host can read back. A damaged one is computed again."""
+        found = np.array([self._read(block) is not None for block in range(blocks)])
+        if jax.process_count() > 1:
+            found = multihost_utils.process_allgather(found).all(axis=0)
+        return found
+
+    def load(self, block: int) -> Any:
+        """Return a finished block."""
+        return jax.tree.unflatten(self._structure, self._read(block) or [])
+
+    def save(self, block: int, result: Any) -> None:
+        """Store a block."""
+        buffer = io.BytesIO()
+        np.savez(buffer, *jax.tree.leaves(result))
+        write_atomically(self._folder / f"{block}.npz", buffer.getvalue())
+
+    def _read(self, block: int) -> list[np.ndarray] | None:
+        try:
+            with (self._folder / f"{block}.npz").open("rb") as file, np.load(file) as arrays:
+                return [arrays[f"arr_{i}"] for i in range(len(arrays.files))]
+        except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
+            return None
+
+    def _check_settings(self, settings: dict[str, Any]) -> None:
+        path = self._folder / "study.json"
+        if not path.exists():
+            write_atomically(path, json.dumps(settings).encode())
+            return
+        try:
+            stored = dict(json.loads(path.read_text()))
+        except (TypeError, ValueError):
+            raise ValueError(f"{path} is damaged. Delete it to resume from the blocks.") from None
+        for name, value in settings.items():
+            if stored.get(name) != value:
+                raise ValueError(self._mismatch(f"its {name} is {stored.get(name)}, not {value}"))
+
+    def _mismatch(self, reason: str) -> str:
+        return (
+            f"The checkpoint in {self._folder.parent} belongs to another study: {reason}. It was "
+            "left as it is. Repeat the original call, or choose another folder."
+        )
+
+
+def _same(stored: list[np.ndarray], computed: list[np.ndarray]) -> bool:
+    def close(a: np.ndarray, b: np.ndarray) -> bool:
+        if (a.shape, a.dtype) != (b.shape, b.dtype):
+            return False
+        if a.dtype.kind != "f":
+            return np.array_equal(a, b)
+        tolerance = np.sqrt(np.finfo(a.dtype).eps)  # Another machine may round differently.
+        size = np.abs(a[np.isfinite(a)]).max(initial=0)
+        return np.allclose(a, b, rtol=0, atol=tolerance * size, equal_nan=True)
+
+    return len(stored) == len(computed) and all(map(close, stored, computed))

@@ -1,0 +1,51 @@
+"""The record of a closed loop."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from djmpc.arrays import Values, precise
+from djmpc.data.drawing import plot_signals
+from djmpc.data.trajectory import default_names
+from djmpc.problem.weights import as_weight, weight_matrix
+from djmpc.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Run(eqx.Module):
+    """A closed loop, a row a step. A batch of runs has further axes in front."""
+
+    u: Float[Array, "*batch steps m"]
+    y: Float[Array, "*batch steps p"]
+    """The true outputs."""
+    y_measured: Float[Array, "*batch steps p"]
+    status: Status
+    iterations: Int[Array, "*batch steps"]
+    u_reference: Float[Array, "*batch steps m"]
+    y_reference: Float[Array, "*batch steps p"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch steps"]:
+        """False at the steps whose input was a fallback."""
+        return self.status == Status.solved
+
+    @precise
+    def cost(self, Q: Values, R: Values = 0.0) -> Float[Array, "*batch"]:
+        """Return Σ ‖y - yˢ‖²_Q + ‖u - uˢ‖²_R over the steps, with weights as in `QuadraticCost`."""
+        return _square(self.y - self.y_reference, Q, "Q") + _square(
+            self.u - self.u_reference, R, "R"
+        )
+
+    def plot(self) -> "Figure":
+        """Draw the run, or a batch's median and 5% to 95% band. Return the Matplotlib figure."""
+        names = default_names("u", self.u.shape[-1]), default_names("y", self.y.shape[-1])
+        return plot_signals(self.u, self.y, *names, target=self.y_reference, failed=~self.ok)
+
+
+def _square(error: Array, weight: Values, name: str) -> Array:
+    matrix, status = weight_matrix(as_weight(weight, name), error.shape[-1], name, error.dtype)
+    return jnp.where(status == Status.solved, jnp.sum((error @ matrix) * error, (-2, -1)), jnp.nan)

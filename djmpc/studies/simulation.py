@@ -1,0 +1,121 @@
+"""Run a plant: open loop to record data, and in closed loop."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, PRNGKeyArray
+
+from djmpc.arrays import Values, as_count, as_finite
+from djmpc.controllers.interface import Controller
+from djmpc.data.trajectory import Trajectory, as_signal
+from djmpc.plants.interface import Plant
+from djmpc.plants.noise import Draws, Noise, disturbed_step, draw
+from djmpc.problem.reference import Reference
+from djmpc.studies.run import Run
+
+
+def record(
+    plant: Plant,
+    u: Values,
+    *,
+    x0: Values | None = None,
+    noise: Noise | Values | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Trajectory:
+    """Apply the inputs `u`, `(N, m)`, to `plant` and return them with the measured outputs.
+
+    The other arguments are as for `simulate`.
+    """
+    u = as_signal(as_finite(u, "u"), "u")
+    if u.shape[1] != plant.inputs:
+        raise ValueError(
+            f"u has shape {u.shape}, but the plant has {plant.inputs} inputs. "
+            "Time is the first axis."
+        )
+    x = plant.initial_state(x0).astype(u.dtype)
+    return Trajectory(u, _open_loop(plant, x, u, draw(noise, plant, len(u), key))[1])
+
+
+def simulate(
+    plant: Plant,
+    controller: Controller,
+    reference: Reference,
+    *,
+    steps: int,
+    x0: Values | None = None,
+    past: Trajectory | None = None,
+    noise: Noise | Values | None = None,
+    key: PRNGKeyArray | None = None,
+) -> Run:
+    """Close the loop for `steps` samples, as one `scan` that `jit`, `vmap` and `grad` accept.
+
+    Parameters
+    ----------
+    x0
+        The plant's state, zero by default.
+    past
+        The controller's first window. With it, `x0` is the state at the first controlled sample.
+        Without, the plant first runs from `x0` with zero input until the window is full.
+    noise
+        A noise model, which needs `key`, or a `(steps, p)` array added to the measurements.
+    """
+    steps, sizes = as_count(steps, "steps"), controller.sizes
+    if (plant.inputs, plant.outputs) != (sizes.inputs, sizes.outputs):
+        raise ValueError(
+            f"The plant has {plant.inputs} inputs and {plant.outputs} outputs, but the controller "
+            f"has {sizes.inputs} and {sizes.outputs}. Build it from this plant's data."
+        )
+    x = plant.initial_state(x0).astype(_precision(plant, controller))
+    draws = draw(noise, plant, steps, key)
+    if past is None:
+        rest = jnp.zeros((sizes.lag, sizes.inputs), x.dtype)
+        before = None, None
+        if isinstance(noise, Noise) and key is not None:
+            before = draw(noise, plant, sizes.lag, jax.random.fold_in(key, 2))
+        x, measured = _open_loop(plant, x, rest, before)
+        past = Trajectory(rest, measured, input_names=[""] * sizes.inputs)
+    return _closed_loop(plant, controller, controller.init(past), reference, x, draws, steps)
+
+
+def _precision(plant: Plant, controller: Controller) -> Any:
+    """The plant's own floating-point type, or the controller's if it holds no array."""
+    for source in (plant, controller):
+        if arrays := jax.tree.leaves(eqx.filter(source, eqx.is_inexact_array)):
+            return arrays[0].dtype
+    return float
+
+
+@eqx.filter_jit
+def _open_loop(plant: Plant, x: Array, u: Array, draws: Draws) -> tuple[Array, Array]:
+    def sample(x: Array, given: tuple[Array, Draws]) -> tuple[Array, Array]:
+        x, _, measured = disturbed_step(plant, x, *given)
+        return x, measured
+
+    return lax.scan(sample, x, (u, draws))
+
+
+@eqx.filter_jit
+def _closed_loop(
+    plant: Plant,
+    controller: Controller,
+    state: Any,
+    reference: Reference,
+    x: Array,
+    draws: Draws,
+    steps: int,
+) -> Run:
+    def sample(carry: tuple[Array, Any], draws: Draws) -> tuple[tuple[Array, Any], Any]:
+        x, state = carry
+        u, state, info = controller.step(state, reference)
+        x, y, measured = disturbed_step(plant, x, u, draws)
+        return (x, controller.observe(state, u, measured)), (u, y, measured, info)
+
+    _, (u, y, measured, info) = lax.scan(sample, (x, state), draws, length=steps)
+    targets = (
+        jnp.broadcast_to(target.astype(signal.dtype), signal.shape)
+        for target, signal in zip(reference.setpoint(controller.sizes), (u, y), strict=True)
+    )
+    return Run(u, y, measured, info.status, info.iterations, *targets)
