@@ -1,5 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -13,7 +15,10 @@ import djmpc
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # The suite's time is compilation: the problems are tiny.
-jax.config.update("jax_disable_most_optimizations", True)
+if not os.environ.get("DJMPC_TEST_OPTIMISED"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows.
+        os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -5,6 +5,7 @@ from importlib.metadata import version
 from djmpc import plants
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.plan import Plan
+from djmpc.controllers.realtime import RealTime
 from djmpc.data import signals
 from djmpc.data.excitation import excitation
 from djmpc.data.hankel import hankel
@@ -22,6 +23,7 @@ from djmpc.problem.costs import QuadraticCost
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import TerminalEquality
 from djmpc.solvers.active_set import ActiveSet
+from djmpc.solvers.osqp import OSQP
 from djmpc.solvers.solve import solve_qp
 from djmpc.status import Status
 from djmpc.studies import domains, objectives
@@ -32,6 +34,7 @@ from djmpc.studies.tuning import tune
 
 __all__ = [
     "MPC",
+    "OSQP",
     "SPC",
     "ActiveSet",
     "BoundedNoise",
@@ -41,6 +44,7 @@ __all__ = [
     "OutputBounds",
     "Plan",
     "QuadraticCost",
+    "RealTime",
     "Reference",
     "RobustHankel",
     "Run",

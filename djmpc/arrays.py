@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool
 
 Values: TypeAlias = ArrayLike | Sequence[Any]
@@ -122,3 +123,12 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
             return function(*args, **kwargs)
 
     return wrapper
+
+
+@custom_vmap
+def any_in_batch(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Whether `condition` holds for any member of a `vmap`, so that a `cond` can skip work."""
+    return condition
+
+
+any_in_batch.def_vmap(lambda size, batched, condition: (any_in_batch(jnp.any(condition)), False))

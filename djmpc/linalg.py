@@ -10,8 +10,10 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
@@ -28,17 +30,12 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _loop(
-    wrapped: Callable[..., Any],
-    plain: Callable[..., Any],
-    batched: Sequence[bool],
-    args: Sequence[Array],
+    wrapped: Callable[..., Any], plain: Callable[..., Any], batched: Any, args: Any
 ) -> tuple[Any, Any]:
-    def member(values: Sequence[Array | None]) -> Any:
-        return wrapped(*(a if v is None else v for a, v in zip(args, values, strict=True)))
-
+    varying, shared = eqx.partition(tuple(args), tuple(batched))
     result = lax.platform_dependent(
-        cpu=lambda: lax.map(member, [a if b else None for a, b in zip(args, batched, strict=True)]),
-        default=lambda: jax.vmap(plain, tuple(0 if b else None for b in batched))(*args),
+        cpu=lambda: lax.map(lambda member: wrapped(*eqx.combine(member, shared)), varying),
+        default=lambda: jax.vmap(lambda member: plain(*eqx.combine(member, shared)))(varying),
     )
     return result, jax.tree.map(lambda _: True, result)
 
@@ -74,32 +71,42 @@ def solve_lower(L: Float[Array, "n n"], b: Array, *, transpose: bool = False) ->
 
 def _factor_tangent(L: Array, whitened: Array) -> Array:
     """Return dL, given L⁻¹ d(L Lᵀ) L⁻ᵀ."""
-    return L @ (jnp.tril(whitened, -1) + jnp.diag(jnp.diagonal(whitened)) / 2)
+    return L @ (whitened * (np.tri(len(L)) - np.eye(len(L)) / 2).astype(L.dtype))
 
 
-def cholesky(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
-    """Return the lower Cholesky factor and whether P is definite; if not, the identity."""
-    L = _cholesky(lax.stop_gradient(P))
-    definite = jnp.all(jnp.diagonal(L) ** 2 > 10 * jnp.finfo(P.dtype).eps * jnp.diagonal(P))
-    L = jnp.where(definite, L, jnp.eye(len(P), dtype=P.dtype))
-    return _as_factor(jnp.where(definite, P, 0), L), definite
-
-
+_NO_TANGENT = np.zeros((), jax.dtypes.float0)
 _cholesky = one_at_a_time(lambda P: jnp.linalg.cholesky(P, symmetrize_input=False))
+_upper_factor = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Like `jnp.diagonal`, as a strided slice, which compiles faster than its gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def _or_identity(L: Array, regular: Array) -> tuple[Array, Array]:
+    return jnp.where(regular, L, jnp.eye(len(L), dtype=L.dtype)), regular
 
 
 @jax.custom_jvp
-def _as_factor(P: Array, L: Array) -> Array:
-    return L
+def cholesky(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+    """Return the lower Cholesky factor and whether P is definite; if not, the identity."""
+    L = _cholesky(P)
+    return _or_identity(L, jnp.all(diagonal(L) ** 2 > 10 * jnp.finfo(P.dtype).eps * diagonal(P)))
 
 
-@_as_factor.defjvp
+@cholesky.defjvp
 @precise
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    L, change = _as_factor(*primals), (tangents[0] + tangents[0].T) / 2
-    return L, _factor_tangent(L, solve_lower(L, solve_lower(L, change).T))
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    L, definite = cholesky(*primals)
+    change = jnp.where(definite, tangents[0] + tangents[0].T, 0) / 2
+    return (L, definite), (
+        _factor_tangent(L, solve_lower(L, solve_lower(L, change).T)),
+        _NO_TANGENT,
+    )
 
 
+@jax.custom_jvp
 def triangular_factor(
     matrix: Float[Array, "rows k"], tolerance: Float[Array, " rows"] | float
 ) -> tuple[Float[Array, "rows rows"], Bool[Array, ""]]:
@@ -108,26 +115,16 @@ def triangular_factor(
     It is not if a row is within `tolerance`, relatively, of the span of those above; L is then
     the identity. QR keeps twice the digits of a Cholesky factorisation of the product.
     """
-    L = _upper_factor(lax.stop_gradient(matrix).T).T
-    regular = jnp.all(jnp.abs(jnp.diagonal(L)) > tolerance * row_norms(L))
-    L = jnp.where(regular, L, jnp.eye(len(L), dtype=L.dtype))
-    return _as_root(jnp.where(regular, matrix, 0), L), regular
+    L = _upper_factor(matrix.T).T
+    return _or_identity(L, jnp.all(jnp.abs(diagonal(L)) > tolerance * row_norms(L)))
 
 
-_upper_factor = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
-
-
-@jax.custom_jvp
-def _as_root(matrix: Array, L: Array) -> Array:
-    return L
-
-
-@_as_root.defjvp
+@triangular_factor.defjvp
 @precise
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    L = _as_root(*primals)
-    half = solve_lower(L, tangents[0] @ solve_lower(L, primals[0]).T)
-    return L, _factor_tangent(L, half + half.T)
+def _(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
+    L, regular = triangular_factor(*primals)
+    half = solve_lower(L, tangents[0] @ solve_lower(L, jnp.where(regular, primals[0], 0)).T)
+    return (L, regular), (_factor_tangent(L, half + half.T), _NO_TANGENT)
 
 
 @jax.custom_jvp

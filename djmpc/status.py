@@ -12,6 +12,7 @@ class Status(eqx.Enumeration):
         "No plan meets the constraints. Widen the bounds, lengthen the horizon, or check that "
         "the reference is an equilibrium that can be reached."
     )
+    unbounded = "The cost falls without limit. Bound the variables, or add a quadratic weight."
     iteration_limit = "The solver reached its iteration limit. Raise `max_iterations`."
     inaccurate = (
         "The solution failed its accuracy check. Use float64, or bring the weights closer together."

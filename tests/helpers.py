@@ -7,6 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 
 import djmpc
 
@@ -95,3 +97,19 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def shared_qp(path):
+    """Return a file of ../shared/data/qp as (P, q, G, lower, upper) and its constant term."""
+    if path.suffix == ".npz":
+        with np.load(path) as d:
+            return (d["P"], d["q"], d["G"], np.full(len(d["h"]), -np.inf), d["h"]), 0.0
+    d = {
+        k: scipy.sparse.csr_array(v).toarray().astype(float)
+        for k, v in scipy.io.loadmat(path).items()
+        if k in "PqAlur"
+    }
+    lower, upper = (
+        np.where(np.abs(d[k]) >= 1e20, np.sign(d[k] + 0.5) * np.inf, d[k]).ravel() for k in "lu"
+    )
+    return (d["P"], d["q"].ravel(), d["A"], lower, upper), d["r"].item()

@@ -1,7 +1,16 @@
 """The review's problems in CVXPY, variable for variable. It shares no code with the library."""
 
+import contextlib
+import warnings
+
 import cvxpy as cp
 import numpy as np
+
+SOLVERS = {
+    cp.CLARABEL: dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12),
+    cp.SCS: {"eps": 1e-11},
+    cp.OSQP: {"eps_abs": 1e-11, "eps_rel": 1e-11, "max_iter": 200_000},
+}
 
 
 def hankel(signal, depth):
@@ -97,8 +106,13 @@ class Literal:
 
     def solve(self):
         problem = cp.Problem(cp.Minimize(self.cost), self.constraints)
-        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
-        self.value = problem.solve(solver=cp.CLARABEL, **tight)
+        # Each solver gives up on some of the redundant rows of noise-free data.
+        for solver, options in SOLVERS.items():
+            with warnings.catch_warnings(), contextlib.suppress(cp.SolverError):
+                warnings.simplefilter("ignore")
+                self.value = problem.solve(solver=solver, **options)
+            if problem.status == cp.OPTIMAL:
+                break
         self.feasible = problem.status == cp.OPTIMAL
         return self
 

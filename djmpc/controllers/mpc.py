@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from djmpc.arrays import Values, all_finite, as_count, as_floats, precise, with_value
+from djmpc.arrays import Values, as_count, as_floats, precise, with_value
 from djmpc.controllers.interface import Controller, StepInfo
 from djmpc.controllers.plan import Plan
 from djmpc.data.trajectory import Trajectory
@@ -71,7 +71,7 @@ class MPC(Controller):
     steps_per_solve
         Inputs applied from each plan. The review's robust guarantee takes `lag` of them.
     solver
-        `ActiveSet()` is exact and the fastest.
+        `ActiveSet()` is exact and the fastest. `OSQP()` also takes a singular cost.
     """
 
     predictor: Predictor
@@ -188,7 +188,7 @@ def _prepare(
 
 
 def _solve(solver: Solver, problem: Factorised, theta: Array, start: Any) -> tuple[Solution, Any]:
-    finite = all_finite(theta)
+    finite = jnp.all(jnp.abs(theta) < jnp.sqrt(jnp.finfo(theta.dtype).max))  # Nothing overflows.
     theta = jnp.where(finite, theta, 0)
     solution, start = solver.solve(problem.factors, theta, start)
     status = first_failure(
@@ -196,7 +196,6 @@ def _solve(solver: Solver, problem: Factorised, theta: Array, start: Any) -> tup
         require(finite, Status.not_finite),
         require(problem.window.holds(theta), Status.inconsistent_window),
         solution.status,
-        require(all_finite(solution.x), Status.not_finite),
     )
     return Solution(solution.x, status, solution.iterations), start
 

@@ -47,7 +47,8 @@ class LinearPlant(Plant):
 
     @precise
     def step(self, x: Array, u: Array) -> tuple[Array, Array]:
-        return self.A @ x + self.B @ u, self.C @ x + self.D @ u
+        both = jnp.block([[self.A, self.B], [self.C, self.D]]) @ jnp.concatenate([x, u])
+        return both[: self.states], both[self.states :]
 
     @precise
     def steady_output(self, u: Values) -> Float[Array, " p"]:

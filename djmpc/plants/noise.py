@@ -59,18 +59,24 @@ Draws = tuple[Float[Array, "steps p"] | None, Float[Array, "steps n"] | None]
 """Measurement noise and process noise; None where there is none."""
 
 
-def draw(noise: Noise | Values | None, plant: Plant, steps: int, key: PRNGKeyArray | None) -> Draws:
+def as_noise(noise: Noise | Values | None) -> Noise | Array | None:
+    """Convert an array of measurement noise; pass on a noise model."""
+    if noise is None or isinstance(noise, Noise):
+        return noise
+    return as_signal(as_finite(noise, "noise"), "noise")
+
+
+def draw(noise: Noise | Array | None, plant: Plant, steps: int, key: PRNGKeyArray | None) -> Draws:
     """Sample a noise model, or check an array of measurement noise."""
     if noise is None:
         return None, None
     if not isinstance(noise, Noise):
-        given = as_signal(as_finite(noise, "noise"), "noise")
-        if given.shape != (steps, plant.outputs):
+        if noise.shape != (steps, plant.outputs):
             raise ValueError(
-                f"noise has shape {given.shape}. Give (steps, outputs) = "
+                f"noise has shape {noise.shape}. Give (steps, outputs) = "
                 f"{(steps, plant.outputs)}, or a noise model such as djmpc.BoundedNoise(0.01)."
             )
-        return given, None
+        return noise, None
     if key is None:
         raise ValueError("A noise model needs a key: pass key=jax.random.key(0).")
 

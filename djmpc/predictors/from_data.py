@@ -49,6 +49,8 @@ class DataPredictor(Predictor):
 
     def __check_init__(self) -> None:
         found, depth = experiments(self.data), self.hankel_depth
+        if len(found[0]) >= self.sizes.inputs:  # Else it is transposed, and the next check says so.
+            self.sizes.check()
         needed = self.affine + depth * self.sizes.inputs + len(found) * (depth - 1)
         samples = sum(map(len, found))
         if samples < needed:
@@ -68,6 +70,11 @@ class DataPredictor(Predictor):
             report = excitation(found, depth, affine=self.affine)
             if not report.ok:
                 raise ValueError(str(report))
+        if is_concrete(self.data):
+            self.check_data()
+
+    def check_data(self) -> None:
+        """Raise if concrete, exciting data do not suit this predictor for a reason of its own."""
 
     @property
     def sizes(self) -> Sizes:

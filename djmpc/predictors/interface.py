@@ -13,6 +13,18 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.solvers.reduction import Consistency
 from djmpc.status import Status
 
+MAX_SIZE = 4096
+"""The longest vector that is condensed. Set-up holds some twenty dense squares of that size."""
+
+
+def check_size(size: int, what: str) -> None:
+    """Refuse a problem before it exhausts the memory."""
+    if size > MAX_SIZE:
+        raise ValueError(
+            f"The problem is too large to condense: {what} is {size:,} and the limit is "
+            f"{MAX_SIZE:,}. Shorten the horizon or the lag, or use fewer channels."
+        )
+
 
 class Sizes(NamedTuple):
     """The sizes of a prediction problem."""
@@ -26,6 +38,12 @@ class Sizes(NamedTuple):
     def depth(self) -> int:
         """The length of a predicted trajectory, window included."""
         return self.lag + self.horizon
+
+    def check(self) -> None:
+        """Raise if the sizes are beyond the limit."""
+        check_size(
+            self.depth * (self.inputs + self.outputs), "(lag + horizon) × (inputs + outputs)"
+        )
 
     @property
     def regressors(self) -> int:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.arrays import is_concrete, nonzero, precise, with_value
+from djmpc.arrays import nonzero, precise, with_value
 from djmpc.data.excitation import rank_tolerance
-from djmpc.data.trajectory import Trajectory, experiments
+from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.linalg import pinv, row_norms
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.solvers.reduction import Consistency
@@ -43,9 +43,10 @@ def drop_rounding(matrix: Array) -> Array:
 class LeastSquaresPredictor(DataPredictor):
     """A predictor that regresses the future outputs on the other rows of the Hankel matrix."""
 
-    def __check_init__(self) -> None:
-        if not is_concrete(self.data):
-            return
+    def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
+        super().__init__(data, lag=lag, horizon=horizon, affine=affine)
+
+    def check_data(self) -> None:
         with jax.ensure_compile_time_eval():
             status = _status(self)
             if status != Status.solved:

@@ -54,6 +54,7 @@ class StateSpace(Predictor):
         self.lag, self.horizon = as_count(lag, "lag"), as_count(horizon, "horizon")
 
     def __check_init__(self) -> None:
+        self.sizes.check()
         if is_concrete(self.model):
             with jax.ensure_compile_time_eval():
                 if not np.asarray(_gain(self)[1]):

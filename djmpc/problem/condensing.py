@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.predictors.interface import Prediction, Sizes
+from djmpc.predictors.interface import Prediction, Sizes, check_size
 from djmpc.problem.parts import Part, Product, Signals
 from djmpc.solvers.bounds import ordered
 from djmpc.solvers.interface import Affine, ParametricQP
@@ -36,7 +37,8 @@ class Condensed(NamedTuple):
     def qp(self, outputs: Float[Array, "k s"], differentiated: int) -> ParametricQP:
         """Return the QP that answers with `outputs`."""
         n = self.variables
-        half = self.cost.left.T @ self.cost.right
+        # With the transpose folded into it, XLA's product is ten times slower on a CPU.
+        half = lax.optimization_barrier(self.cost.left.T) @ self.cost.right
         hessian = (half + half.T)[:n]
 
         def split(rows: Array) -> Affine:
@@ -68,6 +70,7 @@ def condense(prediction: Prediction, sizes: Sizes, parts: Sequence[Part]) -> Con
     of_x = [horizon * m, prediction.spread.shape[1], *(part.variables(sizes) for part in parts)]
     of_theta = [1, lag * m, lag * p, m, p]
     n, length = sum(of_x), sum(of_x) + sum(of_theta)
+    check_size(n, "the number of decision variables")
     units = jnp.split(jnp.eye(length, dtype=dtype), np.cumsum(of_x + of_theta)[:-1])
     u_future, z, *own, one, u_past, y_past, u_reference, y_reference = units
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import as_count
+from djmpc.arrays import any_in_batch, as_count
 from djmpc.solvers.derivative import implicit
 from djmpc.solvers.dual_method import LeastDistance, minimise
 from djmpc.solvers.interface import ParametricQP, Solution, Solver
@@ -24,6 +24,8 @@ class _Attempt(NamedTuple):
     side: Float[Array, " m"]
     status: Status
     iterations: Int[Array, ""]
+    bound: Bool[Array, ""]
+    """False if the loop never ran, and so no row is active."""
     again: Bool[Array, ""]
 
 
@@ -57,18 +59,21 @@ class ActiveSet(Solver):
     ) -> tuple[Solution, WorkingSet]:
         fixed, conditions = lax.stop_gradient(theta), factors.conditions
         status = first_failure(
-            require(factors.convex, Status.not_convex),
+            factors.status,
             require(factors.equalities.holds(fixed), Status.infeasible),
         )
-        outputs, k = factors.outputs.of_theta @ fixed, len(conditions.F)
-        if len(factors.lower) == 0:
-            head, iterations = conditions.F @ theta, jnp.zeros((), jnp.int32)
-        else:
+        outputs, head = factors.outputs.of_theta @ fixed, factors.leading @ theta
+        k, iterations = len(head), jnp.zeros((), jnp.int32)
+        if len(factors.lower):
             found = self._search(factors, fixed, start, status)
             start, status, iterations = found.working, found.status, found.iterations
-            outputs += found.correction
             inverse = Partial(_apply_inverse, start, found.side)
-            head = implicit(conditions, theta, found.side, inverse, outputs[:k])
+            outputs += found.correction
+            head += lax.cond(
+                any_in_batch(found.bound),
+                lambda: implicit(conditions, theta, found.side, inverse, found.correction[:k]),
+                lambda: found.correction[:k],
+            )
         x = jnp.where(status == Status.solved, jnp.concatenate([head, outputs[k:]]), 0)
         return Solution(x, status, iterations), start
 
@@ -84,9 +89,10 @@ class ActiveSet(Solver):
         M, offset = factors.rows.of_x, factors.rows.of_theta @ theta
 
         def attempt(last: _Attempt) -> _Attempt:
-            size = factors.sizes @ jnp.abs(theta)
-            lower, upper = factors.lower - offset, factors.upper - offset
-            problem = LeastDistance(M, lower, upper, size, factors.movable)
+            # The barrier stops XLA from hoisting this work into the samples that skip the loop.
+            now, shift, _ = lax.optimization_barrier((theta, offset, last.iterations))
+            lower, upper = factors.lower - shift, factors.upper - shift
+            problem = LeastDistance(M, lower, upper, factors.sizes @ jnp.abs(now), factors.movable)
             point, status = minimise(problem, last.working, self._limit(M))
             ok, interrupted = status == Status.solved, status == Status.iteration_limit
             # After the iteration limit the set is still valid, and the next sample goes on from it.
@@ -97,6 +103,7 @@ class ActiveSet(Solver):
                 jnp.where(ok, working.by_row(working.side), 0),
                 status,
                 last.iterations + point.iterations,
+                bound=jnp.array(True),
                 again=~ok & ~interrupted & (last.status == Status.solved),
             )
 
@@ -110,6 +117,7 @@ class ActiveSet(Solver):
             jnp.zeros_like(offset),
             status,
             jnp.zeros((), jnp.int32),
+            bound=jnp.array(False),
             again=~inside.all() & (status == Status.solved),
         )
         return lax.while_loop(lambda last: last.again, attempt, first)
@@ -117,8 +125,4 @@ class ActiveSet(Solver):
 
 def _apply_inverse(working: WorkingSet, side: Array, b: Array) -> Array:
     """Solve M Mᵀ z = b on the active rows. `working` is out of date if `side` is all zero."""
-
-    def solve() -> Array:
-        return jnp.where(side != 0, working.by_row(working.nearest(working.by_slot(b))[1]), b)
-
-    return lax.cond(jnp.any(side != 0), solve, lambda: b)
+    return jnp.where(side != 0, working.by_row(working.nearest(working.by_slot(b))[1]), b)

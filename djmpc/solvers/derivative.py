@@ -1,7 +1,7 @@
 """The one derivative rule of every solver: implicit differentiation at the final active set.
 
 With the active set fixed, the optimality conditions are a symmetric linear system K z = b and
-the outputs are C z + f. So d(outputs) = dC z + df - C K⁻¹ (dK z - db). The rule forms C K⁻¹
+the outputs are C z. So d(outputs) = dC z - C K⁻¹ (dK z - db). The rule forms C K⁻¹
 with the solver's own factorisation, so reverse mode stores a few vectors a solve and no matrix.
 """
 
@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.arrays import precise
+from djmpc.arrays import precise, with_value
 
 
 class Conditions(eqx.Module):
@@ -30,8 +30,8 @@ class Conditions(eqx.Module):
         """Return b."""
 
     @abc.abstractmethod
-    def readout(self, theta: Array) -> tuple[Array, Array]:
-        """Return C and f."""
+    def readout(self) -> Array:
+        """Return C."""
 
 
 class PrimalConditions(Conditions):
@@ -44,15 +44,13 @@ class PrimalConditions(Conditions):
     lower: Float[Array, " m"]
     upper: Float[Array, " m"]
     C: Float[Array, "k n"]
-    F: Float[Array, "k t"]
 
     @classmethod
     def of_problem(cls, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Self:
         """Return the conditions of a single problem, with θ = [1] and x as the output."""
-        column = q[:, None]
         no_offset = jnp.zeros((len(G), 1), q.dtype)
         identity = jnp.eye(len(q), dtype=q.dtype)
-        return cls(P, column, G, no_offset, lower, upper, identity, jnp.zeros_like(column))
+        return cls(P, q[:, None], G, no_offset, lower, upper, identity)
 
     def operator(self, side: Array, z: Array) -> Array:
         x, y = jnp.split(z, [len(self.P)])
@@ -63,8 +61,8 @@ class PrimalConditions(Conditions):
         bounds = active_bounds(side, self.lower, self.upper, self.D @ theta)
         return jnp.concatenate([-self.q @ theta, bounds])
 
-    def readout(self, theta: Array) -> tuple[Array, Array]:
-        return jnp.pad(self.C, ((0, 0), (0, len(self.G)))), self.F @ theta
+    def readout(self) -> Array:
+        return jnp.pad(self.C, ((0, 0), (0, len(self.G))))
 
 
 def active_bounds(side: Array, lower: Array, upper: Array, offset: Array) -> Array:
@@ -83,7 +81,7 @@ def implicit(
 
     `inverse` applies K⁻¹, and must be a pytree such as a `jax.tree_util.Partial`.
     """
-    return _implicit(conditions, theta, lax.stop_gradient((side, inverse, value)))
+    return _implicit(conditions, theta, lax.stop_gradient((side.astype(jnp.int8), inverse, value)))
 
 
 @eqx.filter_custom_jvp
@@ -95,22 +93,22 @@ def _implicit(conditions: Conditions, theta: Array, found: tuple[Array, Any, Arr
 @precise
 def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     conditions, theta, found = primals
-    side, inverse, _ = found
+    side, inverse, value = found
 
     def solve(b: Array) -> Array:
-        # Being differentiable itself, this makes higher derivatives right as well.
         return lax.custom_linear_solve(
             lambda z: conditions.operator(side, z), b, lambda _, b: inverse(b), symmetric=True
         )
 
-    stacked = jnp.vstack([conditions.right_side(side, theta), conditions.readout(theta)[0]])
+    stacked = jnp.vstack([conditions.right_side(side, theta), conditions.readout()])
     solved = jax.vmap(solve)(stacked)
     z, adjoints = solved[0], solved[1:]
 
+    @jax.checkpoint  # Store z and the adjoints, not their masked copies too.
     def outputs(conditions: Conditions, theta: Array) -> Array:
-        C, f = conditions.readout(theta)
         residual = conditions.operator(side, z) - conditions.right_side(side, theta)
-        return C @ z + f - adjoints @ residual
+        return conditions.readout() @ z - adjoints @ residual
 
     _, tangent = eqx.filter_jvp(outputs, (conditions, theta), tangents[:2])
-    return _implicit(*primals), tangent
+    # z, the adjoints and this value are differentiable in turn, so higher derivatives are right.
+    return with_value(value, conditions.readout() @ z), tangent

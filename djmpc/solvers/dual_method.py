@@ -63,7 +63,7 @@ def minimise(
     point = Iterate(working, v, multipliers, jnp.zeros((), jnp.int32))
 
     point = lax.while_loop(
-        lambda point: (_signed(problem, point).min() < 0) & (point.iterations < limit),
+        lambda point: (_least(_signed(problem, point)) < 0) & (point.iterations < limit),
         lambda point: _release(point, _argmin(_signed(problem, point))),
         point,
     )
@@ -89,6 +89,11 @@ def _argmin(values: Array) -> Int[Array, ""]:
     return lax.argmin(values, 0, jnp.int32)
 
 
+def _least(values: Array) -> Float[Array, ""]:
+    """The minimum. On a CPU this is one kernel, and `min` is two."""
+    return lax.dynamic_index_in_dim(values, _argmin(values), 0, False, allow_negative_indices=False)
+
+
 def _active_bounds(problem: LeastDistance, working: WorkingSet) -> Float[Array, " n"]:
     return jnp.where(
         working.side > 0, working.by_slot(problem.lower), working.by_slot(problem.upper)
@@ -105,11 +110,11 @@ def _signed(problem: LeastDistance, point: Iterate) -> Float[Array, " n"]:
 
 
 def _dual_feasible(problem: LeastDistance, search: _Search) -> Bool[Array, ""]:
-    return _signed(problem, search.point).min() >= 0
+    return _least(_signed(problem, search.point)) >= 0
 
 
 def _magnitude(problem: LeastDistance, v: Array) -> Float[Array, " m"]:
-    return problem.size + jnp.where(problem.movable, jnp.abs(v).max(), 0)
+    return problem.size + jnp.where(problem.movable, -_least(-jnp.abs(v)), 0)
 
 
 def _release(point: Iterate, slot: Int[Array, ""]) -> Iterate:
@@ -154,8 +159,11 @@ def _advance(problem: LeastDistance, search: _Search) -> _Search:
     combination = jnp.where(working.side != 0, coordinates, 0)
     free = coordinates - combination
     direction = free @ working.basis
-    square = jnp.sum(free**2)
-    rounding = 10 * jnp.finfo(dtype).eps * jnp.sum(jnp.abs(combination))
+    magnitude = _magnitude(problem, point.v)
+    terms = free**2, jnp.abs(combination), jnp.abs(combination) * working.by_slot(magnitude)
+    zeros = (jnp.zeros((), dtype),) * 3
+    square, weight, noise = lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
+    rounding = 10 * jnp.finfo(dtype).eps * weight
     dependent = square <= (tolerance.dependence + rounding) ** 2
 
     decrease = side * _orientation(problem, working) * combination
@@ -164,9 +172,7 @@ def _advance(problem: LeastDistance, search: _Search) -> _Search:
     leaving = _argmin(ratios)
     full_step = jnp.where(dependent, jnp.inf, gap / nonzero(square))
 
-    magnitude = _magnitude(problem, point.v)
-    noise = magnitude[row] + jnp.abs(combination) @ working.by_slot(magnitude)
-    noise = tolerance.residual * noise + jnp.finfo(dtype).tiny
+    noise = tolerance.residual * (magnitude[row] + noise) + jnp.finfo(dtype).tiny
     waive = dependent & (gap <= noise) & (search.multiplier == 0)
     drop = ~waive & (ratios[leaving] < full_step)
     add = ~drop & ~dependent
@@ -174,7 +180,7 @@ def _advance(problem: LeastDistance, search: _Search) -> _Search:
 
     slot = jnp.where(add, _argmin(jnp.abs(working.side)), leaving)
     removal, vector = working.removal(slot)
-    along_vector, along_direction = working.insertion(slot, coordinates)
+    along_vector, along_direction = working.insertion(slot, coordinates, nonzero(square))
     along_vector = jnp.where(add, along_vector, jnp.where(drop, removal, 0))
     along_direction = jnp.where(add, along_direction, 0)
     basis = working.basis + jnp.outer(along_vector, vector) + jnp.outer(along_direction, direction)
@@ -207,8 +213,9 @@ def _accurate(problem: LeastDistance, search: _Search, start: Array | None) -> B
     tolerance = tolerances(v.dtype).residual
     miss = jnp.abs(working.by_slot(search.values) - _active_bounds(problem, working))
     change = working.by_row(multipliers)
-    size = jnp.abs(multipliers).max()
+    size = -_least(-jnp.abs(multipliers))
     if start is not None:
         change, size = change - start, size + jnp.abs(start).max()
-    on_bounds = jnp.all(miss <= tolerance * working.by_slot(_magnitude(problem, v)))
-    return on_bounds & jnp.all(jnp.abs(change @ problem.rows - v) <= tolerance * size)
+    on_bounds = tolerance * working.by_slot(_magnitude(problem, v)) - miss
+    stationary = tolerance * size - jnp.abs(change @ problem.rows - v)
+    return _least(jnp.minimum(on_bounds, stationary)) >= 0

@@ -6,10 +6,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import nonzero, with_value
-from djmpc.linalg import cholesky, pinv, qr, row_norms, solve_lower
+from djmpc.linalg import cholesky, diagonal, pinv, qr, row_norms, solve_lower
 from djmpc.solvers.derivative import Conditions, active_bounds
 from djmpc.solvers.interface import Affine, ParametricQP
 from djmpc.solvers.tolerances import tolerances
+from djmpc.status import Status, first_failure, require
 
 
 class Consistency(eqx.Module):
@@ -35,7 +36,6 @@ class DualConditions(Conditions):
     lower: Float[Array, " m"]
     upper: Float[Array, " m"]
     C: Float[Array, "k m"]
-    F: Float[Array, "k t"]
 
     def operator(self, side: Array, z: Array) -> Array:
         product = jnp.where(side != 0, z, 0)
@@ -46,8 +46,8 @@ class DualConditions(Conditions):
     def right_side(self, side: Array, theta: Array) -> Array:
         return active_bounds(side, self.lower, self.upper, self.D @ theta)
 
-    def readout(self, theta: Array) -> tuple[Array, Array]:
-        return self.C, self.F @ theta
+    def readout(self) -> Array:
+        return self.C
 
 
 class Reduced(eqx.Module):
@@ -61,9 +61,10 @@ class Reduced(eqx.Module):
     """`sizes @ abs(θ)` bounds the terms that were summed for each row."""
     movable: Bool[Array, " m"]
     equalities: Consistency
-    convex: Bool[Array, ""]
+    status: Status
     conditions: DualConditions
-    """The only field that carries derivatives."""
+    leading: Float[Array, "k t"]
+    """The differentiated rows of `outputs.of_theta`. Only it and `conditions` have derivatives."""
 
 
 def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Array, Array]:
@@ -99,12 +100,18 @@ def reduce(qp: ParametricQP) -> Reduced:
     M, k = projected, qp.differentiated
     wide = len(M) < M.shape[1]
     gram = (M @ M.T,) if wide else (M, M.T)
-    conditions = DualConditions(gram, D, lower, upper, H[:k] @ M.T, F[:k])
+    conditions = DualConditions(gram, D, lower, upper, H[:k] @ M.T)
     if wide:
         Q, R = qr(lax.stop_gradient(M).T)
         M, H = R.T, H @ Q
+    # A pivot far below its diagonal entry is what is left after cancellation.
+    lost = jnp.finfo(dtype).eps * jnp.max(diagonal(qp.hessian) / diagonal(L) ** 2)
+    status = first_failure(
+        require(convex, Status.not_convex),
+        require((lost < tolerances(dtype).error) & jnp.isfinite(jnp.sum(F)), Status.inaccurate),
+    )
     values = lax.stop_gradient((Affine(M, D), lower, upper, Affine(H, F), sizes))
-    return Reduced(*values, movable, lax.stop_gradient(equalities), convex, conditions)
+    return Reduced(*values, movable, lax.stop_gradient(equalities), status, conditions, F[:k])
 
 
 def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:

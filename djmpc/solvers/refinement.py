@@ -7,7 +7,9 @@ to the last one, from residuals of P, q and G themselves, and may still change t
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
@@ -18,10 +20,11 @@ from djmpc.solvers.derivative import PrimalConditions, implicit
 from djmpc.solvers.dual_method import LeastDistance, minimise
 from djmpc.solvers.interface import Solution
 from djmpc.solvers.reduction import widen_constant_rows
+from djmpc.solvers.tolerances import tolerances
 from djmpc.solvers.working_set import WorkingSet
-from djmpc.status import Status, require
+from djmpc.status import Status, first_failure, require
 
-_PASSES = 3
+_PASSES = 4
 
 
 class _Pass(NamedTuple):
@@ -31,6 +34,8 @@ class _Pass(NamedTuple):
     status: Status
     iterations: Int[Array, ""]
     number: Int[Array, ""]
+    change: Float[Array, ""]
+    """The last correction, relative to x: an estimate of its error."""
 
 
 def solve_refined(P: Array, q: Array, G: Array, lower: Array, upper: Array, limit: int) -> Solution:
@@ -42,7 +47,11 @@ def solve_refined(P: Array, q: Array, G: Array, lower: Array, upper: Array, limi
     M = M / scale[:, None]
     bounds = widen_constant_rows(lower / scale, upper / scale, movable)
     conditions = PrimalConditions.of_problem(P, q, G / scale[:, None], *bounds)
-    fixed = lax.stop_gradient(conditions)
+    fixed, tolerance = lax.stop_gradient(conditions), tolerances(q.dtype)
+    least_size = jnp.abs(fixed.q).max() / nonzero(jnp.abs(fixed.P).max())
+
+    def relative(error: Array, x: Array) -> Array:
+        return jnp.abs(error).max() / nonzero(jnp.abs(x).max() + least_size)
 
     def refine(last: _Pass) -> _Pass:
         gradient = (
@@ -53,24 +62,37 @@ def solve_refined(P: Array, q: Array, G: Array, lower: Array, upper: Array, limi
         size = jnp.abs(fixed.G) @ jnp.abs(last.x) + jnp.abs(M) @ jnp.abs(shift)
         problem = LeastDistance(M, fixed.lower - offset, fixed.upper - offset, size, movable)
         point, status = minimise(problem, last.working, limit, last.multipliers)
-        x = last.x + solve_lower(L, shift + point.v, transpose=True)
+        correction = solve_lower(L, shift + point.v, transpose=True)
+        x = last.x + correction
+        change = relative(correction, x)
         iterations = last.iterations + point.iterations
-        return _Pass(x, point.multipliers, point.working, status, iterations, last.number + 1)
+        return _Pass(
+            x, point.multipliers, point.working, status, iterations, last.number + 1, change
+        )
 
     def unfinished(last: _Pass) -> Array:
-        curable = (last.status == Status.solved) | (last.status == Status.inaccurate)
+        unsettled = (last.change > tolerance.violation) | (last.number < 2)
+        curable = ((last.status == Status.solved) & unsettled) | (last.status == Status.inaccurate)
         return curable & (last.number < _PASSES)
 
     zero, count = jnp.zeros_like(q), jnp.zeros((), jnp.int32)
     empty = WorkingSet.empty(G)
-    first = _Pass(zero, zero, empty, require(convex, Status.not_convex), count, count)
+    first = _Pass(zero, zero, empty, require(convex, Status.not_convex), count, count, zero[0])
     found = lax.while_loop(unfinished, refine, first)
 
-    ok = found.status == Status.solved
+    # Rounding leaves a force in the residual; its effect on x is what no pass can remove.
+    multipliers = jnp.abs(found.working.by_row(found.multipliers))
+    terms = jnp.abs(fixed.P) @ jnp.abs(found.x) + multipliers @ jnp.abs(fixed.G)
+    signs = np.random.default_rng(0).choice([-1, 1], (4, len(q))).astype(q.dtype)
+    forces = jnp.pad(jnp.finfo(q.dtype).eps * signs * terms[None], ((0, 0), (0, len(G))))
+    effect = jax.vmap(Partial(_apply_inverse, L, found.working))(forces)[:, : len(q)]
+    accurate = jnp.maximum(found.change, relative(effect, found.x)) < tolerance.error
+    status = first_failure(found.status, require(accurate, Status.inaccurate))
+    ok = status == Status.solved
     working = lax.cond(ok, lambda: found.working, lambda: empty)
     side, inverse = working.by_row(working.side), Partial(_apply_inverse, L, working)
     x = implicit(conditions, jnp.ones(1, q.dtype), side, inverse, found.x)
-    return Solution(jnp.where(ok, x, 0), found.status, found.iterations)
+    return Solution(jnp.where(ok, x, 0), status, found.iterations)
 
 
 def _apply_inverse(L: Array, working: WorkingSet, b: Array) -> Array:

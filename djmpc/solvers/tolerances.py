@@ -17,10 +17,14 @@ class Tolerances(NamedTuple):
     """The optimality conditions of a reported solution hold to this."""
     consistency: float
     """Redundant equalities may disagree by this: users round their setpoints."""
+    error: float
+    """A solution whose estimated error is larger is reported as inaccurate."""
 
 
 def tolerances(dtype: DTypeLike) -> Tolerances:
     """Return the tolerances for float64 or float32."""
     if np.dtype(dtype) == np.float64:
-        return Tolerances(violation=1e-13, dependence=1e-10, residual=1e-9, consistency=1e-6)
-    return Tolerances(violation=5e-7, dependence=2e-5, residual=1e-4, consistency=1e-3)
+        return Tolerances(
+            violation=1e-13, dependence=1e-10, residual=1e-9, consistency=1e-6, error=1e-4
+        )
+    return Tolerances(violation=5e-7, dependence=2e-5, residual=1e-4, consistency=1e-3, error=1e-3)

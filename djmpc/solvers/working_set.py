@@ -5,8 +5,6 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import nonzero
-
 
 class WorkingSet(NamedTuple):
     """Linearly independent active rows of M, each in one of n slots.
@@ -57,14 +55,15 @@ class WorkingSet(NamedTuple):
         others = jnp.where(self.side != 0, -products / square, 0)
         return jnp.where(_only(slot, others), 1 / jnp.sqrt(square) - 1, others), vector
 
-    def insertion(self, slot: Int[Array, ""], coordinates: Array) -> tuple[Array, Array]:
+    def insertion(
+        self, slot: Int[Array, ""], coordinates: Array, square: Array
+    ) -> tuple[Array, Array]:
         """Return a and b such that `basis + outer(a, basis[slot]) + outer(b, z)` adds a row.
 
-        `coordinates` is `basis @ row` and z the row's part in the null space. A Householder
-        reflection of the free vectors turns that of `slot` towards z.
+        `coordinates` is `basis @ row`, z the row's part in the null space, and `square` is ‖z‖².
+        A Householder reflection of the free vectors turns that of `slot` towards z.
         """
         free = self.side == 0
-        square = nonzero(jnp.sum(jnp.where(free, coordinates, 0) ** 2))
         pivot = coordinates[slot]
         norm = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
         reflection = jnp.where(free, -coordinates / (square + norm * pivot), 0)

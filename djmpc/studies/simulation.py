@@ -10,9 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite
 from djmpc.controllers.interface import Controller
-from djmpc.data.trajectory import Trajectory, as_signal
+from djmpc.data.trajectory import Trajectory, as_signal, default_names
 from djmpc.plants.interface import Plant
-from djmpc.plants.noise import Draws, Noise, disturbed_step, draw
+from djmpc.plants.noise import Draws, Noise, as_noise, disturbed_step, draw
 from djmpc.problem.reference import Reference
 from djmpc.studies.run import Run
 
@@ -35,8 +35,16 @@ def record(
             f"u has shape {u.shape}, but the plant has {plant.inputs} inputs. "
             "Time is the first axis."
         )
+    x0 = None if x0 is None else as_finite(x0, "x0")
+    return Trajectory(u, _record(plant, x0, u, as_noise(noise), key))
+
+
+@eqx.filter_jit
+def _record(
+    plant: Plant, x0: Array | None, u: Array, noise: Any, key: PRNGKeyArray | None
+) -> Array:
     x = plant.initial_state(x0).astype(u.dtype)
-    return Trajectory(u, _open_loop(plant, x, u, draw(noise, plant, len(u), key))[1])
+    return _open_loop(plant, x, u, draw(noise, plant, len(u), key))[1]
 
 
 def simulate(
@@ -68,16 +76,39 @@ def simulate(
             f"The plant has {plant.inputs} inputs and {plant.outputs} outputs, but the controller "
             f"has {sizes.inputs} and {sizes.outputs}. Build it from this plant's data."
         )
-    x = plant.initial_state(x0).astype(_precision(plant, controller))
-    draws = draw(noise, plant, steps, key)
-    if past is None:
-        rest = jnp.zeros((sizes.lag, sizes.inputs), x.dtype)
-        before = None, None
-        if isinstance(noise, Noise) and key is not None:
-            before = draw(noise, plant, sizes.lag, jax.random.fold_in(key, 2))
-        x, measured = _open_loop(plant, x, rest, before)
-        past = Trajectory(rest, measured, input_names=[""] * sizes.inputs)
-    return _closed_loop(plant, controller, controller.init(past), reference, x, draws, steps)
+    x0 = None if x0 is None else as_finite(x0, "x0")
+    filling = sizes.lag if past is None else 0
+    x, window, draws = _start(
+        plant, x0, as_noise(noise), key, filling, steps, _precision(plant, controller)
+    )
+    state = controller.init(window if past is None else past)
+    return _closed_loop(plant, controller, state, reference, x, draws, steps)
+
+
+@eqx.filter_jit
+def _start(
+    plant: Plant,
+    x0: Array | None,
+    noise: Any,
+    key: PRNGKeyArray | None,
+    filling: int,
+    steps: int,
+    dtype: Any,
+) -> tuple[Array, Any, Draws]:
+    """Draw the noise, and run the plant at rest for `filling` samples."""
+    x = plant.initial_state(x0).astype(dtype)
+    if not filling:
+        return x, None, draw(noise, plant, steps, key)
+    before = None, None
+    if isinstance(noise, Noise):  # Drawn last, so that a given `past` leaves the run's noise alone.
+        draws = draw(noise, plant, steps + filling, key)
+        before = jax.tree.map(lambda values: values[steps:], draws)
+        draws = jax.tree.map(lambda values: values[:steps], draws)
+    else:
+        draws = draw(noise, plant, steps, key)
+    rest = jnp.zeros((filling, plant.inputs), dtype)
+    x, measured = _open_loop(plant, x, rest, before)
+    return x, Trajectory(rest, measured, input_names=default_names("u", plant.inputs)), draws
 
 
 def _precision(plant: Plant, controller: Controller) -> Any:
@@ -88,7 +119,6 @@ def _precision(plant: Plant, controller: Controller) -> Any:
     return float
 
 
-@eqx.filter_jit
 def _open_loop(plant: Plant, x: Array, u: Array, draws: Draws) -> tuple[Array, Array]:
     def sample(x: Array, given: tuple[Array, Draws]) -> tuple[Array, Array]:
         x, _, measured = disturbed_step(plant, x, *given)

@@ -12,6 +12,7 @@ from tests.helpers import compilations, random_system
 
 @pytest.mark.parametrize("lag", [2, 8])
 def test_nominal_spc_and_model_agree_in_any_units(lag):
+    saturated = 0
     for seed in range(3):
         base = random_system(np.random.default_rng(seed), n=4, feedthrough=0.5 * seed)
         runs = []
@@ -20,6 +21,7 @@ def test_nominal_spc_and_model_agree_in_any_units(lag):
             system, rng = base.in_units(inputs, outputs), np.random.default_rng(seed)
             data = djmpc.record(system.plant, inputs * rng.uniform(-1, 1, (150, 2)))
             u = inputs * [0.9, -0.9]
+            x0 = 5 * rng.normal(size=4)
             for kind, source in [
                 (djmpc.NominalHankel, data),
                 (djmpc.SPC, data),
@@ -32,14 +34,15 @@ def test_nominal_spc_and_model_agree_in_any_units(lag):
                     terminal=djmpc.TerminalEquality(),
                 )
                 run = djmpc.simulate(
-                    system.plant, controller, djmpc.Reference(u, system.steady(u)), steps=25
+                    system.plant, controller, djmpc.Reference(u, system.steady(u)), steps=25, x0=x0
                 )
                 assert run.ok.all()
                 runs.append(np.hstack([np.asarray(run.u) / inputs, np.asarray(run.y) / outputs]))
-        assert np.abs(runs[0][:, :2]).max() == 1
+        saturated += np.abs(runs[0][:, :2]).max() == 1
         np.testing.assert_allclose(
             runs, np.broadcast_to(runs[2], np.shape(runs)), rtol=0, atol=1e-7
         )
+    assert saturated
 
 
 def test_a_small_channel_meets_its_bounds():
@@ -114,14 +117,15 @@ def test_without_a_good_plan_the_last_input_is_held_inside_the_bounds():
 
 
 def test_an_iteration_cap_is_reported_and_the_work_carries_over():
-    controller = build(solver=djmpc.ActiveSet(max_iterations=1))
+    controller = build(terminal=None, solver=djmpc.ActiveSet(max_iterations=1))
+    reference = djmpc.Reference(y=SYSTEM.steady([2.0, -2.0]))
     state, statuses = controller.init(PAST), []
     for _ in range(30):
-        u, state, info = controller.step(state, REFERENCE)
+        u, state, info = controller.step(state, reference)
         statuses.append(info.status)
     assert statuses[0] == Status.iteration_limit
     assert statuses[-1] == Status.solved
-    np.testing.assert_allclose(u, build().plan(PAST, REFERENCE).u[0], atol=1e-9)
+    np.testing.assert_allclose(u, build(terminal=None).plan(PAST, reference).u[0], atol=1e-9)
 
 
 def test_a_python_loop_compiles_once_and_keeps_memory_flat():

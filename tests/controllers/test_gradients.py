@@ -130,11 +130,11 @@ def test_through_rank_deficient_data(kind):
         controller = djmpc.MPC(
             kind(djmpc.record(model, u), lag=4, horizon=9),
             djmpc.QuadraticCost(1.0, p["R"]),
-            constraints=[djmpc.InputBounds(-0.45, 0.45)],
+            constraints=[djmpc.InputBounds(-0.7, 0.7)],
             terminal=djmpc.TerminalEquality(),
         )
         reference = djmpc.Reference([0.4, -0.4], model.steady_output([0.4, -0.4]))
-        run = djmpc.simulate(model, controller, reference, steps=8)
+        run = djmpc.simulate(model, controller, reference, steps=8, x0=STATE)
         return jnp.where(run.ok.all(), jnp.sum(jnp.sin(run.u)), jnp.nan)
 
     check_gradient(

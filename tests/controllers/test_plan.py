@@ -50,7 +50,7 @@ def test_plans_equal_the_literal_problem(scheme, affine, terminal, m, p):
 
         # Bounds around a feasible plan for another cost are feasible, and cut off the optimum.
         other = literal().tracking(0.01, 1.0, u + 0.3, y).solve()
-        u_bounds = other.u_future.value.min(axis=0) - 0.2, other.u_future.value.max(axis=0) + 0.2
+        u_bounds = other.u_future.value.min(axis=0) - 0.05, other.u_future.value.max(axis=0) + 0.05
         y_bounds = (
             other.y_future.value - 0.15,
             np.where(np.arange(p) == 0, np.inf, other.y_future.value + 0.15),
@@ -106,7 +106,7 @@ def value_and_gradient(constraints, terminal=None, past=PAST, reference=REFERENC
         )
         return jnp.sin(plan.u).sum(), plan
 
-    gradient, plan = jax.grad(solve, has_aux=True)(1.0)
+    gradient, plan = jax.jit(jax.grad(solve, has_aux=True))(1.0)
     assert plan.ok
     return np.r_[plan.u.ravel(), gradient]
 

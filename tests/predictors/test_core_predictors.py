@@ -55,7 +55,7 @@ def test_bad_data(name, data, options, message):
 
 def test_nominal_refuses_what_it_cannot_predict_exactly():
     one_output = djmpc.Trajectory(CLEAN.u, CLEAN.y[:, 0])
-    with pytest.raises(ValueError, match="noisy.*RobustHankel"):
+    with pytest.raises(ValueError, match=r"noisy.*RobustHankel"):
         jax.jit(lambda: djmpc.NominalHankel(NOISY, **SIZES))()
     with pytest.raises(ValueError, match="`lag` is below"):
         djmpc.NominalHankel(one_output, lag=2, horizon=5)

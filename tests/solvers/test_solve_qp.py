@@ -128,7 +128,7 @@ def test_failures_in_a_batch_stay_apart_and_keep_the_gradient_finite():
     P, *rest = Planted(*map(np.array, zip(*members, strict=True))).problem
 
     def total(weight):
-        solutions = solve_many(P + weight * np.eye(8) * (P != 0), *rest)
+        solutions = solve_many(P + weight * (np.eye(8) * (P != 0)), *rest)
         return solutions.x.sum(), solutions
 
     gradient, solutions = jax.grad(total, has_aux=True)(0.0)
