@@ -103,7 +103,8 @@ def with_cvxpylayers(data: djmpc.Trajectory, run: djmpc.Run) -> float:
     cost += weights[0] * cp.sum_squares(alpha) + weights[1] * cp.sum_squares(sigma)
     constraints = [u == Hu @ alpha, y + sigma == Hy @ alpha, cp.hstack([u[:8], y[:8]]) == window]
     problem = cp.Problem(cp.Minimize(cost), [*constraints, u[8:] >= -1.2, u[8:] <= 2])
-    layer = CvxpyLayer(problem, parameters=[weights, window], variables=[u])
+    options = {"solve_method": "Clarabel"}  # Its default, SCS, is sixty times slower here.
+    layer = CvxpyLayer(problem, parameters=[weights, window], variables=[u], solver_args=options)
     gradient = jax.grad(lambda weights, window: layer(weights, window)[0][8:10].sum())
     points = [jax.numpy.concatenate(pair) for pair in windows(run, 4)[::75]]
     given = jax.numpy.array([0.1, 1e3])

@@ -57,13 +57,15 @@ class RealTime:
             answer = jnp.append(u, info.ok.astype(u.dtype))
             return answer, jax.tree.leaves(info.status)[0], remembered(state)
 
-        self._call, self._catch_up = jax.jit(call), jax.jit(lambda *a: remembered(observed(*a)))
-        self._memory, self._pending = remembered(first), None
+        self._call = jax.jit(call, donate_argnums=0)
+        self._catch_up = jax.jit(lambda *given: remembered(observed(*given)), donate_argnums=0)
         self._targets, self._reference = jax.tree.leaves(reference), reference
-        self.ok, self._code = True, jax.tree.leaves(Status.solved)[0]
-        self._catch_up(self._memory, sample)
+        self.ok, self._code, self._pending = True, jax.tree.leaves(Status.solved)[0], None
+        # Calls use up the memory that they are given, so compile on one copy and run on another.
+        spare, self._memory = (jax.tree.map(jnp.copy, remembered(first)) for _ in range(2))
         for given in (None, sample):
-            jax.block_until_ready(self._call(self._memory, given, self._targets))
+            spare = self._call(spare, given, self._targets)[2]
+        jax.block_until_ready(self._catch_up(spare, sample))
 
     @property
     def reference(self) -> Reference:

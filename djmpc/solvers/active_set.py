@@ -14,6 +14,7 @@ from djmpc.solvers.dual_method import LeastDistance, minimise
 from djmpc.solvers.interface import ParametricQP, Solution, Solver
 from djmpc.solvers.reduction import Reduced, reduce
 from djmpc.solvers.refinement import solve_refined
+from djmpc.solvers.tolerances import tolerances
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
 
@@ -94,6 +95,8 @@ class ActiveSet(Solver):
             lower, upper = factors.lower - shift, factors.upper - shift
             problem = LeastDistance(M, lower, upper, factors.sizes @ jnp.abs(now), factors.movable)
             point, status = minimise(problem, last.working, self._limit(M))
+            precise = _keeps_digits(factors, problem, shift + M @ point.v)
+            status = first_failure(status, require(precise, Status.inaccurate))
             ok, interrupted = status == Status.solved, status == Status.iteration_limit
             # After the iteration limit the set is still valid, and the next sample goes on from it.
             working = lax.cond(ok | interrupted, lambda: point.working, lambda: WorkingSet.empty(M))
@@ -121,6 +124,16 @@ class ActiveSet(Solver):
             again=~inside.all() & (status == Status.solved),
         )
         return lax.while_loop(lambda last: last.again, attempt, first)
+
+
+def _keeps_digits(factors: Reduced, problem: LeastDistance, values: Array) -> Bool[Array, ""]:
+    """False if the optimum without rows is so far away that its rounding blurs their bounds."""
+    tolerance = tolerances(values.dtype)
+    terms = jnp.where(factors.movable, jnp.stack([problem.size, jnp.abs(values)]), 0)
+    size, reached = terms.max(axis=1)
+    return tolerance.violation * size <= tolerance.consistency * jnp.maximum(
+        reached, factors.extent
+    )
 
 
 def _apply_inverse(working: WorkingSet, side: Array, b: Array) -> Array:

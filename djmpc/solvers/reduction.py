@@ -60,6 +60,8 @@ class Reduced(eqx.Module):
     sizes: Float[Array, "m t"]
     """`sizes @ abs(θ)` bounds the terms that were summed for each row."""
     movable: Bool[Array, " m"]
+    extent: Float[Array, ""]
+    """The largest finite bound; infinite if all are zero, since they then set no scale."""
     equalities: Consistency
     status: Status
     conditions: DualConditions
@@ -111,7 +113,12 @@ def reduce(qp: ParametricQP) -> Reduced:
         require((lost < tolerances(dtype).error) & jnp.isfinite(jnp.sum(F)), Status.inaccurate),
     )
     values = lax.stop_gradient((Affine(M, D), lower, upper, Affine(H, F), sizes))
-    return Reduced(*values, movable, lax.stop_gradient(equalities), status, conditions, F[:k])
+    limits = jnp.abs(lax.stop_gradient(jnp.stack([lower, upper])))
+    extent = jnp.max(limits, where=jnp.isfinite(limits) & movable[None], initial=0)
+    extent = jnp.where(extent > 0, extent, jnp.inf)
+    return Reduced(
+        *values, movable, extent, lax.stop_gradient(equalities), status, conditions, F[:k]
+    )
 
 
 def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:

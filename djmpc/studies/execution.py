@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state, take_current_trace
+from jax.extend.core import get_opaque_trace_state, subjaxprs, take_current_trace
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import ThreadpoolController
@@ -79,34 +79,42 @@ class Program:
         self._devices = tuple(devices)
         leaves, structure = jax.tree.flatten(example)
         fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        jitted = _jit(function, self._devices)
-        lowered = jitted.lower(structure, fixed, self._arrays(example))
-        self._compiled = lowered.compile()
-        self._threads = 1
-        if len(devices) == 1 and devices[0].platform == "cpu":
-            # See `djmpc.linalg`: a user's batched factorisations could deadlock our threads.
-            self._threads = 1 if _BATCHED_LAPACK.search(lowered.as_text()) else _cores()
+        self._traced = _jit(function, self._devices).trace(structure, fixed, self._arrays(example))
 
-    @property
-    def working_memory(self) -> int:
-        """Bytes that one call needs on a device, besides its arguments."""
-        sizes = self._compiled.memory_analysis()
-        return sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
+    def largest_array(self, axis: int) -> int:
+        """Bytes of the largest intermediate array that has an axis of this length."""
+
+        def within(jaxpr: Any) -> int:
+            arrays = [var.aval for equation in jaxpr.eqns for var in equation.outvars]
+            sizes = [a.size * a.dtype.itemsize for a in arrays if axis in getattr(a, "shape", ())]
+            return max([0, *sizes, *map(within, subjaxprs(jaxpr))])
+
+        return within(self._traced.jaxpr.jaxpr)
+
+    @functools.cached_property
+    def _compiled(self) -> tuple[Any, int]:
+        """The executable, and how many calls of it may run at once."""
+        lowered = self._traced.lower()
+        alone = len(self._devices) == 1 and self._devices[0].platform == "cpu"
+        # See `djmpc.linalg`: a user's batched factorisations could deadlock our threads.
+        threads = _cores() if alone and not _BATCHED_LAPACK.search(lowered.as_text()) else 1
+        return lowered.compile(), threads
 
     def __call__(self, *arguments: Any) -> Any:
         return self._run(self._arrays(arguments))
 
     def map(self, calls: Iterable[tuple[Any, ...]]) -> Generator[Any, None, None]:
         """Yield the result of each call in order, with one call in progress on each core."""
-        if self._threads == 1:
+        threads = self._compiled[1]
+        if threads == 1:
             yield from (self(*arguments) for arguments in calls)
             return
-        pool, pending = ThreadPoolExecutor(self._threads), []
+        pool, pending = ThreadPoolExecutor(threads), []
         try:
             with _blas().limit(limits=1):  # Threads within small factorisations only contend.
                 for arguments in calls:
                     pending.append(pool.submit(self._run, self._arrays(arguments)))
-                    if len(pending) > 2 * self._threads:
+                    if len(pending) > 2 * threads:
                         yield pending.pop(0).result()
                 while pending:
                     yield pending.pop(0).result()
@@ -115,10 +123,15 @@ class Program:
 
     def _arrays(self, arguments: tuple[Any, ...]) -> list[Any]:
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in jax.tree.leaves(arguments)]
-        return jax.device_put(arrays, _everywhere(self._devices))
+        sharding = _everywhere(self._devices)
+        if sharding.is_fully_addressable:
+            return jax.device_put(arrays, sharding)
+        return jax.tree.map(
+            lambda a: jax.make_array_from_callback(a.shape, sharding, lambda _: a), arrays
+        )
 
     def _run(self, arrays: list[Any]) -> Any:
-        return jax.tree.map(np.asarray, self._compiled(arrays))
+        return jax.tree.map(np.asarray, self._compiled[0](arrays))
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:

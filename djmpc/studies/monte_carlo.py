@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -18,8 +19,8 @@ from djmpc.studies.execution import Program, as_key, is_tracing, map_runs, progr
 from djmpc.studies.summary import merge, summarise
 
 _RESULT_LIMIT = 8 * 2**30
-_WORKING_LIMIT = {"cpu": 2**28}
-_ACCELERATOR_LIMIT = 2**32
+_ARRAY_LIMIT = {True: 2**23, False: 2**29}
+"""Bytes of a chunk's largest array, on a CPU (True) and on an accelerator."""
 
 
 def monte_carlo(
@@ -113,12 +114,12 @@ def _study(
         stacked = _traced(experiment, points, runs, key, summary, chunk * len(devices), devices)
     else:
         blocks = _Blocks(experiment, points, runs, key, summary, chunk, devices)
-        limit = _WORKING_LIMIT.get(devices[0].platform, _ACCELERATOR_LIMIT)
-        if automatic and chunk > 1 and (needed := blocks.program.working_memory) > limit:
-            chunk = max(1, chunk * limit // needed)
+        limit = _ARRAY_LIMIT[devices[0].platform == "cpu"]
+        if automatic and chunk > 1 and (largest := blocks.program.largest_array(chunk)) > limit:
+            chunk = max(1, chunk >> math.ceil(math.log2(largest / limit)))
             blocks = _Blocks(experiment, points, runs, key, summary, chunk, devices)
         stacked = _collect(blocks, checkpoint, progress)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf.reshape(shape + leaf.shape[1:])), stacked)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:])), stacked)
 
 
 def _default_chunk(runs: int, devices: Sequence[Any]) -> int:
