@@ -11,22 +11,43 @@ from djmpc.data.excitation import excitation
 from djmpc.data.hankel import hankel
 from djmpc.data.logs import read_log
 from djmpc.data.trajectory import Trajectory
+from djmpc.design.diagnosis import diagnose
+from djmpc.design.selection import select_predictor
+from djmpc.design.terminal import design_terminal
+from djmpc.design.tightening import tighten
 from djmpc.plants.noise import BoundedNoise, GaussianNoise
 from djmpc.predictors.continuation import simulate_from_data
+from djmpc.predictors.deepc import DeePC
+from djmpc.predictors.final_control_error import FinalControlError
+from djmpc.predictors.gamma import GammaDDPC
+from djmpc.predictors.low_rank import LowRankHankel
 from djmpc.predictors.nominal import NominalHankel
-from djmpc.predictors.robust import RobustHankel
+from djmpc.predictors.offset_free import OffsetFree
+from djmpc.predictors.projection import ProjectedHankel
+from djmpc.predictors.robust import RobustHankel, robust_weights
+from djmpc.predictors.segmented import Segmented
+from djmpc.predictors.signal_matrix import SignalMatrix
+from djmpc.predictors.sparse import SparseHankel
 from djmpc.predictors.spc import SPC
 from djmpc.predictors.state_space import StateSpace
 from djmpc.predictors.validation import prediction_fit
-from djmpc.problem.constraints import InputBounds, OutputBounds
-from djmpc.problem.costs import QuadraticCost
+from djmpc.problem.constraints import (
+    InputBounds,
+    MeasuredDisturbance,
+    OutputBounds,
+    Polytope,
+    RateBounds,
+)
+from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.reference import Reference
-from djmpc.problem.terminal import TerminalEquality
+from djmpc.problem.soft import Soft
+from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality, TerminalSet
 from djmpc.solvers.active_set import ActiveSet
 from djmpc.solvers.osqp import OSQP
 from djmpc.solvers.solve import solve_qp
 from djmpc.status import Status
 from djmpc.studies import domains, objectives
+from djmpc.studies.calibration import calibrate
 from djmpc.studies.monte_carlo import monte_carlo, sweep
 from djmpc.studies.run import Run
 from djmpc.studies.simulation import record, simulate
@@ -37,21 +58,40 @@ __all__ = [
     "OSQP",
     "SPC",
     "ActiveSet",
+    "ArtificialEquilibrium",
     "BoundedNoise",
+    "DeePC",
+    "FinalControlError",
+    "GammaDDPC",
     "GaussianNoise",
     "InputBounds",
+    "InputMoveCost",
+    "LowRankHankel",
+    "MeasuredDisturbance",
     "NominalHankel",
+    "OffsetFree",
     "OutputBounds",
     "Plan",
+    "Polytope",
+    "ProjectedHankel",
     "QuadraticCost",
+    "RateBounds",
     "RealTime",
     "Reference",
     "RobustHankel",
     "Run",
+    "Segmented",
+    "SignalMatrix",
+    "Soft",
+    "SparseHankel",
     "StateSpace",
     "Status",
     "TerminalEquality",
+    "TerminalSet",
     "Trajectory",
+    "calibrate",
+    "design_terminal",
+    "diagnose",
     "domains",
     "excitation",
     "hankel",
@@ -61,11 +101,14 @@ __all__ = [
     "prediction_fit",
     "read_log",
     "record",
+    "robust_weights",
+    "select_predictor",
     "signals",
     "simulate",
     "simulate_from_data",
     "solve_qp",
     "sweep",
+    "tighten",
     "tune",
 ]
 

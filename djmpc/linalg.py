@@ -179,6 +179,25 @@ def _(tolerance: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[
     return X, left + outside.T - X @ (A @ outside.T)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def truncate(matrix: Float[Array, "rows k"], rank: int) -> Float[Array, "rows k"]:
+    """Return the nearest matrix of this rank. Its derivative needs only a gap at that rank."""
+    U = svd(matrix)[0][:, :rank]
+    return U @ (U.T @ matrix)
+
+
+@truncate.defjvp
+@precise
+def _(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (A,), (dA,) = primals, tangents
+    U, values, _ = svd(jnp.pad(A, ((0, 0), (0, max(len(A) - A.shape[1], 0)))))
+    kept, dropped = U[:, :rank], U[:, rank:]
+    gaps = values[None, :rank] ** 2 - values[rank:, None] ** 2
+    turn = dropped.T @ (dA @ A.T + A @ dA.T) @ kept * jnp.where(gaps > 0, 1 / gaps, 0)
+    change = dropped @ turn @ kept.T
+    return kept @ (kept.T @ A), kept @ (kept.T @ dA) + (change + change.T) @ A
+
+
 svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
 """Return U, the singular values and Vᵀ. For values without a derivative only."""
 

@@ -49,7 +49,7 @@ def study(path: Path, claims: Claims) -> None:
     plant, residual = fit_arx(log, lag)
     u, y = np.asarray(log.u), np.asarray(log.y)
     lowest, highest = u.min(axis=0), u.max(axis=0)
-    held = lowest + 0.7 * (highest - lowest)
+    held = u.mean(axis=0) + 0.1 * (highest - lowest)
     start = np.hstack([u, y])[:lag].ravel()
     target = np.asarray(djmpc.record(plant, np.tile(held, (3000, 1)), x0=start).y[-1])
     Q, R = 1 / y.var(axis=0), 0.01 / u.var(axis=0)

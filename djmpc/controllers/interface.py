@@ -18,6 +18,8 @@ class StepInfo(eqx.Module):
 
     status: Status
     iterations: Int[Array, ""]
+    violation: Float[Array, ""]
+    """The largest violation of a `Soft` constraint in the plan in use. It has no derivative."""
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -34,8 +36,11 @@ class Controller(eqx.Module):
         """The numbers of inputs and outputs, and the samples that `init` needs (`lag`)."""
 
     @abc.abstractmethod
-    def init(self, past: Trajectory) -> Any:
-        """Return the state for a plant whose latest samples are `past`."""
+    def init(self, past: Trajectory, reference: Reference | None = None) -> Any:
+        """Return the state for a plant whose latest samples are `past`.
+
+        `reference` is an example of those to come; only its shapes count.
+        """
 
     @abc.abstractmethod
     def step(self, state: Any, reference: Reference) -> tuple[Float[Array, " m"], Any, StepInfo]:

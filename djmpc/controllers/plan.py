@@ -25,6 +25,8 @@ class Plan(eqx.Module):
     cost: Float[Array, ""]
     status: Status
     iterations: Int[Array, ""]
+    violation: Float[Array, ""]
+    """The largest violation of a `Soft` constraint."""
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -36,7 +36,7 @@ class RealTime:
 
     def __init__(self, controller: Controller, past: Trajectory, reference: Reference) -> None:
         self._sizes, self._layout = controller.sizes, _layout(reference)
-        first = controller.init(past)
+        first = controller.init(past, reference)
         leaves, structure = jax.tree.flatten(first)
         sample = np.zeros(self._sizes.inputs + self._sizes.outputs)
         # Each array that crosses from Python costs time, so the constant ones are compiled in.

@@ -81,6 +81,9 @@ class DataPredictor(Predictor):
         first = experiments(self.data)[0]
         return Sizes(first.u.shape[-1], first.y.shape[-1], self.lag, self.horizon)
 
+    def logged(self) -> tuple[Trajectory, ...]:
+        return experiments(self.data)
+
     @property
     def hankel_depth(self) -> int:
         """The number of consecutive samples in a column of the Hankel matrix."""

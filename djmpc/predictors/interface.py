@@ -1,7 +1,7 @@
 """The record that every predictor yields."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -56,6 +56,26 @@ class Sizes(NamedTuple):
         return slice(1 + self.lag * self.inputs, 1 + self.depth * self.inputs)
 
 
+class ExplicitPrice(eqx.Module):
+    """For a z that cannot be eliminated: its price, in place of ‖z‖², and equalities on it."""
+
+    weights: Float[Array, " z"]
+    """Of z itself at the `absolute` entries, which are at least zero, and of z² at the others."""
+    of_r: Float[Array, "equalities r"]
+    of_z: Float[Array, "equalities z"]
+    absolute: tuple[int, ...] = eqx.field(static=True)
+
+
+class ModelDoubt(eqx.Module):
+    """The uncertainty of a one-step model, whose effect on the tracking cost is to be added."""
+
+    response: Float[Array, "future_outputs future_outputs"]
+    """From errors in the model's equation to the outputs."""
+    noise: Float[Array, "p p"]
+    leverage: Float[Array, "r1 r1"]
+    """The error at a one-step regressor φ has the covariance (φᵀ leverage φ) noise."""
+
+
 class Prediction(eqx.Module):
     """Future outputs y = gain r + spread z, at the price ‖penalty r‖² + ‖z‖².
 
@@ -69,6 +89,7 @@ class Prediction(eqx.Module):
     window: Consistency
     """Conditions on r that only involve the past."""
     status: Status
+    extra: ExplicitPrice | ModelDoubt | None
 
     @classmethod
     def of(
@@ -79,6 +100,7 @@ class Prediction(eqx.Module):
         spread: Array | None = None,
         penalty: Array | None = None,
         window: Consistency | None = None,
+        extra: ExplicitPrice | ModelDoubt | None = None,
     ) -> "Prediction":
         """Return the record, with what is not given left empty."""
         no_rows = gain[:0]
@@ -88,6 +110,7 @@ class Prediction(eqx.Module):
             no_rows if penalty is None else penalty,
             Consistency(no_rows, jnp.zeros_like(gain[0])) if window is None else window,
             status,
+            extra,
         )
 
 
@@ -96,6 +119,9 @@ class Predictor(eqx.Module):
 
     lag: eqx.AbstractVar[int]
     horizon: eqx.AbstractVar[int]
+    wrappable: ClassVar[bool] = True
+    """False if a predictor around it would lose something, such as its record's `extra`."""
+    strictly_convex: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -106,6 +132,21 @@ class Predictor(eqx.Module):
     def prediction(self) -> Prediction:
         """Factorise the data or the model. It must be finite even if its status is a failure."""
 
+    def logged(self) -> tuple[Trajectory, ...]:
+        """The experiments that the predictor was built from; none for a model."""
+        return ()
+
+    @property
+    def excitation_needed(self) -> int:
+        """The order of excitation that those must have, before adding the plant's order."""
+        return self.lag + self.horizon
+
+    @property
+    def averaging(self) -> Array | None:
+        """If the window's oldest row is a running average, the weight of each sample in it."""
+        return None
+
+    @precise
     def predict(self, past: Trajectory, u_future: Values) -> Float[Array, "horizon p"]:
         """Return the outputs that follow `past` under the inputs `u_future`, `(horizon, m)`.
 
@@ -113,10 +154,11 @@ class Predictor(eqx.Module):
         quite fit exact data is fitted by least squares. Bad data raise an error; if they are
         traced the result is NaN, since it has no status to carry the failure.
         """
-        outputs, status = _predict(self, self.regressor(past, u_future))
-        if is_concrete(status) and not np.asarray(status == Status.solved):
-            raise ValueError(Status[status])
-        return outputs
+        regressor, prediction = self.regressor(past, u_future), checked_prediction(self)
+        outputs = prediction.gain @ regressor.astype(prediction.gain.dtype)
+        return jnp.where(prediction.status == Status.solved, outputs, jnp.nan).reshape(
+            self.horizon, -1
+        )
 
     def regressor(self, past: Trajectory, u_future: Values) -> Float[Array, " r"]:
         """Return r = (1, past inputs, future inputs, past outputs)."""
@@ -129,6 +171,24 @@ class Predictor(eqx.Module):
             )
         pieces = jnp.ones(1), u_past, u, y_past
         return jnp.concatenate([piece.astype(u_past.dtype).ravel() for piece in pieces])
+
+
+def wrapped(predictor: Predictor, wrapper: str) -> Predictor:
+    """Return `predictor`, or raise if another cannot be built around it."""
+    if not isinstance(predictor, Predictor) or not predictor.wrappable:
+        raise ValueError(
+            f"{wrapper} needs a predictor with a fixed quadratic regulariser, such as SPC or "
+            f"RobustHankel, but got {type(predictor).__name__}."
+        )
+    return predictor
+
+
+def checked_prediction(predictor: Predictor) -> Prediction:
+    """Return the predictor's record, or raise its failure if the values are concrete."""
+    prediction = _prediction(predictor)
+    if is_concrete(prediction.status) and not np.asarray(prediction.status == Status.solved):
+        raise ValueError(f"{type(predictor).__name__}: {Status[prediction.status]}")
+    return prediction
 
 
 def last_window(past: Trajectory, sizes: Sizes) -> tuple[Array, Array]:
@@ -147,8 +207,5 @@ def last_window(past: Trajectory, sizes: Sizes) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 @precise
-def _predict(predictor: Predictor, regressor: Array) -> tuple[Array, Status]:
-    prediction = predictor.prediction()
-    outputs = prediction.gain @ regressor.astype(prediction.gain.dtype)
-    outputs = jnp.where(prediction.status == Status.solved, outputs, jnp.nan)
-    return outputs.reshape(predictor.horizon, -1), prediction.status
+def _prediction(predictor: Predictor) -> Prediction:
+    return predictor.prediction()

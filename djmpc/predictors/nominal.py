@@ -4,11 +4,11 @@ import jax.numpy as jnp
 
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
-from djmpc.predictors.regression import LeastSquaresPredictor
+from djmpc.predictors.regression import ExactPredictor
 from djmpc.status import Status, first_failure, require
 
 
-class NominalHankel(LeastSquaresPredictor):
+class NominalHankel(ExactPredictor):
     """Exact prediction from noise-free data:  (u, y) = H α.
 
     H is the Hankel matrix of `data` with depth `lag + horizon`, and the first `lag` samples of

@@ -2,18 +2,18 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.arrays import nonzero, precise, with_value
+from djmpc.arrays import is_concrete, nonzero, precise, with_value
 from djmpc.data.excitation import rank_tolerance
-from djmpc.data.trajectory import Data, Trajectory, experiments
-from djmpc.linalg import pinv, row_norms
+from djmpc.data.trajectory import Data, Trajectory
+from djmpc.linalg import compress, pinv, row_norms
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
+from djmpc.predictors.interface import checked_prediction
 from djmpc.solvers.reduction import Consistency
 from djmpc.status import Status, first_failure, require
 
@@ -26,6 +26,11 @@ class Fit(NamedTuple):
     """Met by the windows that the data span."""
     misfit: Float[Array, ""]
     """The largest residual of an output, relative to its size."""
+    residual: Float[Array, "future_outputs k"]
+    """What the gain leaves unexplained, in the columns of the data's factor."""
+    inverse: Float[Array, "k r"]
+    """The pseudo-inverse of the regressors' rows."""
+    rank: Float[Array, ""]
     status: Status
 
 
@@ -40,6 +45,22 @@ def drop_rounding(matrix: Array) -> Array:
     return with_value(jnp.where(size > threshold * size.max(), matrix, 0), matrix)
 
 
+def regress(known: Array, wanted: Array) -> tuple[Array, Array, Array]:
+    """Return the least-squares gain from the rows `known` to `wanted`, its residual, and known⁺."""
+    tolerance = rank_tolerance(known.dtype)
+    inputs, outputs = nonzero(row_norms(known)), nonzero(row_norms(wanted))
+    inverse = pinv(known / inputs[:, None], tolerance)
+    gain = outputs[:, None] * drop_rounding(wanted / outputs[:, None] @ inverse) / inputs[None]
+    residual = wanted - gain @ known
+    real = row_norms(residual) > tolerance * outputs
+    return gain, with_value(jnp.where(real[:, None], residual, 0), residual), inverse / inputs[None]
+
+
+def square_spread(matrix: Array) -> Array:
+    """Return a matrix with the same product with its transpose, and no more columns than rows."""
+    return compress(matrix) if matrix.shape[1] > len(matrix) else matrix
+
+
 class LeastSquaresPredictor(DataPredictor):
     """A predictor that regresses the future outputs on the other rows of the Hankel matrix."""
 
@@ -47,51 +68,54 @@ class LeastSquaresPredictor(DataPredictor):
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
 
     def check_data(self) -> None:
-        with jax.ensure_compile_time_eval():
-            status = _status(self)
-            if status != Status.solved:
-                raise ValueError(f"{type(self).__name__}: {Status[status]}")
+        if is_concrete(self):
+            with jax.ensure_compile_time_eval():
+                checked_prediction(self)
 
-    def fit(self) -> Fit:
-        """Regress, and check that the data leave the future inputs free."""
+    def fit(self, ridge: Array | None = None) -> Fit:
+        """Regress, and check that the data leave the future inputs free.
+
+        `ridge` is the square root of a penalty on the gain from the past outputs.
+        """
         factor, status = self.factor()
-        scale = nonzero(row_norms(factor))
-        future = self.horizon * self.sizes.outputs
-        known, wanted = jnp.split(factor / scale[:, None], [len(factor) - future])
-        inverse = pinv(known, rank_tolerance(factor.dtype))
-        gain = drop_rounding(wanted @ inverse)
+        future, past = self.horizon * self.sizes.outputs, self.lag * self.sizes.outputs
+        if ridge is not None:
+            slack = jnp.eye(len(factor), past, k=past + future - len(factor), dtype=factor.dtype)
+            factor = jnp.hstack([factor, ridge.astype(factor.dtype) * slack])
+        known, wanted = jnp.split(factor, [len(factor) - future])
+        gain, residual, inverse = regress(known, wanted)
 
-        unspanned = lax.stop_gradient(jnp.eye(len(known), dtype=factor.dtype) - known @ inverse)
+        to_scaled = 1 / nonzero(row_norms(known))[None]
+        unspanned = lax.stop_gradient(jnp.eye(len(known), dtype=known.dtype) - known @ inverse)
         rank = len(known) - jnp.trace(unspanned)
         inputs = self.on_regressor(jnp.diagonal(unspanned)[None])[0, self.sizes.future_inputs]
         # With as many independent rows as columns, any outputs at all would fit exactly.
         rich = (inputs.max() < 1e-3) & (rank < self.columns - 0.5)
 
-        to_scaled = 1 / scale[None, :-future]
         size = self.on_regressor(to_scaled)[0].at[0].set(self.columns**-0.5)
-        past = np.ones(self.sizes.regressors, bool)
-        past[self.sizes.future_inputs] = False
-        residual = self.on_regressor(unspanned * to_scaled)[past[int(not self.affine) :]]
+        window = np.ones(self.sizes.regressors, bool)
+        window[self.sizes.future_inputs] = False
+        conditions = self.on_regressor(to_scaled.T * unspanned)[window[int(not self.affine) :]]
         return Fit(
-            self.on_regressor(scale[-future:, None] * gain * to_scaled),
-            Consistency(jnp.where(past[None], residual, 0), jnp.where(past, size, 0)),
-            row_norms(wanted - gain @ known).max(),
+            self.on_regressor(gain),
+            Consistency(jnp.where(window[None], conditions, 0), jnp.where(window, size, 0)),
+            jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
+            residual,
+            self.on_regressor(inverse),
+            rank,
             first_failure(status, require(rich, Status.not_exciting)),
         )
 
+
+class ExactPredictor(LeastSquaresPredictor):
+    """A least-squares predictor with no slack and no regulariser."""
+
+    def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
+        super().__init__(data, lag=lag, horizon=horizon, affine=affine)
+
     @precise
     def coefficients(self, past: Trajectory, plan: Planned) -> Coefficients:
-        """Return the shortest α that yields the plan. σ is zero: this predictor has no slack."""
-        future = self.horizon * self.sizes.outputs
-        known = self.hankel_matrix()[:-future]
-        scale = nonzero(row_norms(known))
-        inverse = pinv(known / scale[:, None], rank_tolerance(known.dtype))
-        alpha = inverse @ (self.stacked(past, plan)[:-future] / scale)
-        outputs = experiments(self.data)[0].y
-        return Coefficients(alpha, jnp.zeros_like(outputs[: self.hankel_depth]))
-
-
-@eqx.filter_jit
-@precise
-def _status(predictor: LeastSquaresPredictor) -> Status:
-    return predictor.prediction().status
+        """Return the shortest α that yields the plan. σ is zero."""
+        H, future = self.hankel_matrix(), self.horizon * self.sizes.outputs
+        alpha = regress(H[:-future], H[-future:])[2] @ self.stacked(past, plan)[:-future]
+        return Coefficients(alpha, jnp.zeros((self.hankel_depth, self.sizes.outputs), H.dtype))

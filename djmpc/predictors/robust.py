@@ -12,19 +12,8 @@ from djmpc.predictors.triangular import from_triangular, regularised_factor
 from djmpc.status import Status, first_failure, require
 
 
-class RobustHankel(DataPredictor):
-    """Prediction from noisy data:  (u, y + σ) = H α,  adding λα ‖α‖² + λσ ‖σ‖² to the cost.
-
-    α and σ are eliminated exactly: the cheapest pair for a trajectory w costs ‖L⁻¹ w‖², where
-    L Lᵀ = H Hᵀ / λα + E Eᵀ / λσ and E selects the outputs. `coefficients` recovers them.
-
-    Parameters
-    ----------
-    data, lag, horizon, affine
-        As for `NominalHankel`.
-    lambda_alpha, lambda_sigma
-        Positive weights, used as given. They depend on the units of the data: tune them.
-    """
+class Regularised(DataPredictor):
+    """A predictor that adds λα ‖α‖² + λσ ‖σ‖² to the cost."""
 
     lambda_alpha: Float[Array, ""]
     lambda_sigma: Float[Array, ""]
@@ -43,6 +32,50 @@ class RobustHankel(DataPredictor):
         self.lambda_alpha = as_positive(lambda_alpha, "lambda_alpha")
         self.lambda_sigma = as_positive(lambda_sigma, "lambda_sigma")
 
+    def weighted(self, slack_steps: int) -> tuple[Array, Status]:
+        """Return [H / √λα, E / √λσ], where E selects the first `slack_steps` outputs."""
+        factor, finite = self.factor()
+        (alpha, sigma), positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
+        first = len(factor) - self.hankel_depth * self.sizes.outputs
+        E = jnp.eye(len(factor), slack_steps * self.sizes.outputs, k=-first, dtype=factor.dtype)
+        return jnp.hstack([factor / jnp.sqrt(alpha), E / jnp.sqrt(sigma)]), first_failure(
+            finite, positive
+        )
+
+
+class RobustHankel(Regularised):
+    """Prediction from noisy data:  (u, y + σ) = H α,  adding λα ‖α‖² + λσ ‖σ‖² to the cost.
+
+    α and σ are eliminated exactly: the cheapest pair for a trajectory w costs ‖L⁻¹ w‖², where
+    L Lᵀ = H Hᵀ / λα + E Eᵀ / λσ and E selects the outputs. `coefficients` recovers them.
+
+    Parameters
+    ----------
+    data, lag, horizon, affine
+        As for `NominalHankel`.
+    lambda_alpha, lambda_sigma
+        Positive weights, used as given. They depend on the units of the data: tune them.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        lag: int,
+        horizon: int,
+        lambda_alpha: Values,
+        lambda_sigma: Values,
+        affine: bool = False,
+    ) -> None:
+        super().__init__(
+            data,
+            lag=lag,
+            horizon=horizon,
+            lambda_alpha=lambda_alpha,
+            lambda_sigma=lambda_sigma,
+            affine=affine,
+        )
+
     def prediction(self) -> Prediction:
         return from_triangular(self, *self._triangular())
 
@@ -56,12 +89,9 @@ class RobustHankel(DataPredictor):
         return Coefficients(alpha, slack.reshape(self.hankel_depth, -1))
 
     def _triangular(self) -> tuple[Array, Status]:
-        factor, finite = self.factor()
-        (alpha, sigma), positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
-        slack = output_columns(self, factor)
-        stacked = jnp.hstack([factor / jnp.sqrt(alpha), slack / jnp.sqrt(sigma)])
+        stacked, status = self.weighted(slack_steps=self.hankel_depth)
         L, exciting = regularised_factor(self, stacked)
-        return L, first_failure(finite, positive, exciting)
+        return L, first_failure(status, exciting)
 
 
 def positive_weights(like: Array, *weights: Values) -> tuple[Array, Status]:
@@ -71,7 +101,21 @@ def positive_weights(like: Array, *weights: Values) -> tuple[Array, Status]:
     return jnp.where(valid, values, 1), require(valid.all(), Status.invalid_weight)
 
 
-def output_columns(predictor: DataPredictor, factor: Array) -> Array:
-    """Return E: a column for each output row of the Hankel matrix, with a one in that row."""
-    outputs = predictor.hankel_depth * predictor.sizes.outputs
-    return jnp.eye(len(factor), outputs, k=outputs - len(factor), dtype=factor.dtype)
+def robust_weights(
+    noise_bound: Values, *, alpha: Values = 50.0, sigma: Values = 2.0
+) -> dict[str, Array]:
+    """Return λα = alpha · ε̄ and λσ = sigma / ε̄, the scaling under which the guarantees hold.
+
+    The theory fixes only the proportions. The default constants give the published weights of
+    the four-tank at ε̄ = 0.002; tune them for another plant.
+
+    Examples
+    --------
+    >>> {name: round(float(value), 9) for name, value in djmpc.robust_weights(0.002).items()}
+    {'lambda_alpha': 0.1, 'lambda_sigma': 1000.0}
+    """
+    bound = as_positive(noise_bound, "noise_bound")
+    return {
+        "lambda_alpha": as_positive(alpha, "alpha") * bound,
+        "lambda_sigma": as_positive(sigma, "sigma") / bound,
+    }

@@ -2,10 +2,10 @@
 
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
-from djmpc.predictors.regression import LeastSquaresPredictor
+from djmpc.predictors.regression import ExactPredictor
 
 
-class SPC(LeastSquaresPredictor):
+class SPC(ExactPredictor):
     """The least-squares multi-step predictor:  y_future = Y_f [U_p; U_f; Y_p]⁺ (u, y_past).
 
     It takes noisy data and has no weight to tune. If the data are noise-free and a window is not,

@@ -16,7 +16,7 @@ from djmpc.status import Status, require
 
 def regularised_factor(predictor: DataPredictor, matrix: Array) -> tuple[Array, Status]:
     """Return L with L Lᵀ = matrix matrixᵀ, for a matrix with the Hankel matrix's rows."""
-    inputs = len(matrix) - predictor.hankel_depth * predictor.sizes.outputs
+    inputs = predictor.affine + predictor.hankel_depth * predictor.sizes.inputs
     tolerance = (jnp.arange(len(matrix)) < inputs).astype(matrix.dtype)
     L, exciting = triangular_factor(matrix, rank_tolerance(matrix.dtype) * tolerance)
     return L, require(exciting, Status.not_exciting)

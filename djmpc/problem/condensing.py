@@ -9,7 +9,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from djmpc.predictors.interface import Prediction, Sizes, check_size
-from djmpc.problem.parts import Part, Product, Signals
+from djmpc.problem.parts import Cost, Part, Product, Signals
+from djmpc.problem.regulariser import regulariser
 from djmpc.solvers.bounds import ordered
 from djmpc.solvers.interface import Affine, ParametricQP
 from djmpc.solvers.reduction import Consistency
@@ -20,7 +21,8 @@ class Condensed(NamedTuple):
     """The problem in s = (x, θ).
 
     x = (future inputs, the prediction's z, the parts' own variables), and
-    θ = (1, past inputs, past outputs, input reference, output reference).
+    θ = (1, past inputs, past outputs, input reference, output reference), where the references
+    have one row, or with preview one for each step.
     """
 
     signals: Signals
@@ -29,9 +31,11 @@ class Condensed(NamedTuple):
     lower: Float[Array, " rows"]
     upper: Float[Array, " rows"]
     equalities: Float[Array, "equalities s"]
+    violations: Float[Array, "slacks s"]
     window: Consistency
     """The prediction's conditions on the window, on θ."""
     variables: int
+    preview: bool
     status: Status
 
     def qp(self, outputs: Float[Array, "k s"], differentiated: int) -> ParametricQP:
@@ -63,12 +67,15 @@ def parameter(window: Sequence[Array], reference: Sequence[Array]) -> Float[Arra
     return jnp.concatenate([jnp.ones(1, dtype), *pieces])
 
 
-def condense(prediction: Prediction, sizes: Sizes, parts: Sequence[Part]) -> Condensed:
+def condense(
+    prediction: Prediction, sizes: Sizes, parts: Sequence[Part], *, preview: bool = False
+) -> Condensed:
     """Write every part in terms of the decision variables and the parameter."""
     m, p, lag, horizon = sizes
     dtype = prediction.gain.dtype
     of_x = [horizon * m, prediction.spread.shape[1], *(part.variables(sizes) for part in parts)]
-    of_theta = [1, lag * m, lag * p, m, p]
+    ahead = horizon if preview else 1
+    of_theta = [1, lag * m, lag * p, ahead * m, ahead * p]
     n, length = sum(of_x), sum(of_x) + sum(of_theta)
     check_size(n, "the number of decision variables")
     units = jnp.split(jnp.eye(length, dtype=dtype), np.cumsum(of_x + of_theta)[:-1])
@@ -88,20 +95,20 @@ def condense(prediction: Prediction, sizes: Sizes, parts: Sequence[Part]) -> Con
         return jnp.hstack(blocks)
 
     y_future = spread_out(prediction.gain, prediction.spread)
-    signals = Signals(
-        sizes,
-        one[0],
-        u=jnp.vstack([u_past, u_future]).reshape(-1, m, length),
-        y=jnp.vstack([y_past, y_future]).reshape(-1, p, length),
-        u_target=jnp.broadcast_to(u_reference, (horizon, m, length)),
-        y_target=jnp.broadcast_to(y_reference, (horizon, p, length)),
+    references = (
+        jnp.broadcast_to(u_reference.reshape(ahead, m, length), (horizon, m, length)),
+        jnp.broadcast_to(y_reference.reshape(ahead, p, length), (horizon, p, length)),
     )
-    terms = []
-    for i, part in enumerate(parts):
-        seen = signals
-        for j, other in enumerate(parts):
-            seen = seen if i == j else other.retarget(seen, own[j])
-        terms.append(part.terms(seen, own[i]))
+    u = jnp.vstack([u_past, u_future]).reshape(-1, m, length)
+    y = jnp.vstack([y_past, y_future]).reshape(-1, p, length)
+    signals = Signals(sizes, one[0], u, y, *references, *references)
+    for part in parts:
+        signals = part.retarget(signals)
+    terms = [part.terms(signals, variables) for part, variables in zip(parts, own, strict=True)]
+    Q = sum(part.output_weight(p, dtype) for part in parts if isinstance(part, Cost))
+    terms.append(
+        regulariser(prediction, spread_out(prediction.penalty), z, signals, jnp.asarray(Q))
+    )
 
     def rows(blocks: Sequence[Array]) -> Array:
         return jnp.vstack([one[:0], *(block.reshape(-1, length) for block in blocks)])
@@ -109,8 +116,7 @@ def condense(prediction: Prediction, sizes: Sizes, parts: Sequence[Part]) -> Con
     def bounds(blocks: Sequence[Array]) -> Array:
         return jnp.concatenate([one[0, :0], *(block.astype(dtype).ravel() for block in blocks)])
 
-    regulariser = jnp.vstack([spread_out(prediction.penalty), z])
-    costs = [Product(regulariser, regulariser), *(c for term in terms for c in term.costs)]
+    costs = [cost for term in terms for cost in term.costs]
     ranges = [r for term in terms for r in term.ranges]
     lower, upper = bounds([r.lower for r in ranges]), bounds([r.upper for r in ranges])
     valid = ordered(lower, upper)
@@ -122,8 +128,10 @@ def condense(prediction: Prediction, sizes: Sizes, parts: Sequence[Part]) -> Con
         jnp.where(valid, lower, -jnp.inf),
         jnp.where(valid, upper, jnp.inf),
         rows([zero for term in terms for zero in term.zeros]),
+        rows([slack for term in terms for slack in term.violations]),
         Consistency(spread_out(window.residual)[:, n:], spread_out(window.size[None])[0, n:]),
         n,
+        preview,
         first_failure(
             prediction.status,
             *(term.status for term in terms),

@@ -1,10 +1,15 @@
 """Constraints along the horizon."""
 
+import abc
+from collections.abc import Sequence
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_floats, per_step
+from djmpc.arrays import Values, as_count, as_finite, as_floats, per_step
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.parts import Constraint, Range, Signals, Terms
 from djmpc.solvers.bounds import check_ordered
@@ -14,43 +19,162 @@ def _as_bound(value: Values) -> Array:
     return as_floats(value, "A bound")
 
 
-class _Bounds(Constraint):
+class Bounds(Constraint):
+    """lower ≤ value ≤ upper at every step, for some linear function of the signals."""
+
     lower: Array = eqx.field(converter=_as_bound)
     upper: Array = eqx.field(converter=_as_bound)
 
     def __check_init__(self) -> None:
         check_ordered(self.lower, self.upper, type(self).__name__)
 
-    def _expanded(self, steps: int, channels: int) -> tuple[Array, Array]:
-        name = type(self).__name__
+    @abc.abstractmethod
+    def channels(self, sizes: Sizes) -> int:
+        """The number of rows at each step."""
+
+    @abc.abstractmethod
+    def value(self, signals: Signals) -> Float[Array, "horizon channels s"]:
+        """The quantity that is bounded."""
+
+    def limits(self, sizes: Sizes) -> tuple[Array, Array]:
+        """Return both bounds with shape `(horizon, channels)`."""
+        shape, name = (sizes.horizon, self.channels(sizes)), type(self).__name__
         return (
-            per_step(jnp.asarray(self.lower), steps, channels, f"{name}: lower"),
-            per_step(jnp.asarray(self.upper), steps, channels, f"{name}: upper"),
+            per_step(jnp.asarray(self.lower), *shape, f"{name}: lower"),
+            per_step(jnp.asarray(self.upper), *shape, f"{name}: upper"),
         )
 
-    def _terms(self, value: Array) -> Terms:
-        return Terms(ranges=[Range(value, *self._expanded(*value.shape[:2]))])
+    def narrowed(self, margins: np.ndarray, sizes: Sizes) -> Self:
+        """Return the constraint with both bounds moved inwards by `margins`, a row a step."""
+        lower, upper = self.limits(sizes)
+        return eqx.tree_at(lambda c: (c.lower, c.upper), self, (lower + margins, upper - margins))
+
+    def terms(self, signals: Signals, own: Array) -> Terms:
+        return Terms(ranges=[Range(self.value(signals), *self.limits(signals.sizes))])
 
 
-class InputBounds(_Bounds):
+class InputBounds(Bounds):
     """lower ≤ u ≤ upper at every step of the horizon, and for the fallback input.
 
     Each bound is a scalar, one value a channel `(m,)`, or one a step `(horizon, m)`. Use ±inf
     for a missing side.
     """
 
+    def channels(self, sizes: Sizes) -> int:
+        return sizes.inputs
+
+    def value(self, signals: Signals) -> Array:
+        return signals.u_future
+
     def input_range(self, sizes: Sizes) -> tuple[Array, Array]:
-        return self._expanded(sizes.horizon, sizes.inputs)
-
-    def terms(self, signals: Signals, own: Array) -> Terms:
-        return self._terms(signals.u_future)
+        return self.limits(sizes)
 
 
-class OutputBounds(_Bounds):
+class OutputBounds(Bounds):
     """lower ≤ y ≤ upper for the predicted outputs, with bounds as for `InputBounds`.
 
-    With noise the plant's output differs from the prediction and can leave the bounds.
+    With noise the plant's output differs from the prediction and can leave the bounds: see
+    `tighten` and `calibrate`.
     """
 
+    def channels(self, sizes: Sizes) -> int:
+        return sizes.outputs
+
+    def value(self, signals: Signals) -> Array:
+        return signals.y_future
+
+
+class RateBounds(Bounds):
+    """lower ≤ u[k] - u[k-1] ≤ upper, from the last applied input on. Shapes as `InputBounds`."""
+
+    def channels(self, sizes: Sizes) -> int:
+        return sizes.inputs
+
+    def value(self, signals: Signals) -> Array:
+        return signals.moves
+
+
+class Polytope(Bounds):
+    """lower ≤ `u` u[k] + `y` y[k] ≤ upper at every step.
+
+    Parameters
+    ----------
+    u, y
+        Matrices with a row a constraint, and a column an input or output. One may be left out.
+    lower, upper
+        A scalar, one value a row, or one a step and row.
+    """
+
+    u: Array | None
+    y: Array | None
+
+    def __init__(
+        self,
+        *,
+        u: Values | None = None,
+        y: Values | None = None,
+        lower: Values = -np.inf,
+        upper: Values = np.inf,
+    ) -> None:
+        self.u = None if u is None else as_finite(u, "Polytope: u")
+        self.y = None if y is None else as_finite(y, "Polytope: y")
+        self.lower, self.upper = _as_bound(lower), _as_bound(upper)
+        given = [matrix for matrix in (self.u, self.y) if matrix is not None]
+        if not given or any(m.ndim != 2 or len(m) != len(given[0]) for m in given):
+            raise ValueError("Polytope needs a matrix u or y, or both with equally many rows.")
+
+    def channels(self, sizes: Sizes) -> int:
+        return next(len(matrix) for matrix in (self.u, self.y) if matrix is not None)
+
+    def value(self, signals: Signals) -> Array:
+        total = jnp.zeros((), signals.one.dtype)
+        for name, matrix, signal in (
+            ("u", self.u, signals.u_future),
+            ("y", self.y, signals.y_future),
+        ):
+            if matrix is None:
+                continue
+            if matrix.shape[1] != signal.shape[1]:
+                raise ValueError(
+                    f"Polytope: {name} has shape {matrix.shape}. Give it {signal.shape[1]} columns."
+                )
+            total += jnp.einsum("ij,kjs->kis", matrix.astype(signal.dtype), signal)
+        return total
+
+
+class MeasuredDisturbance(Constraint):
+    """Marks inputs that are measured but not chosen, such as the weather.
+
+    Log them as columns of u. Their present value and forecast are the same columns of
+    `Reference.u`, and the controller returns that value in their place. The cost and terminal
+    equalities leave them out; give them infinite `InputBounds`.
+
+    Parameters
+    ----------
+    channels
+        Their indices among the inputs.
+    """
+
+    channels: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, channels: int | Sequence[int]) -> None:
+        given = channels if isinstance(channels, Sequence) else [channels]
+        self.channels = tuple(sorted({as_count(c, "A disturbance's channel", 0) for c in given}))
+
+    def given_inputs(self) -> tuple[int, ...]:
+        return self.channels
+
+    def retarget(self, signals: Signals) -> Signals:
+        inputs = signals.sizes.inputs
+        if max(self.channels, default=0) >= inputs or len(self.channels) == inputs:
+            raise ValueError(
+                f"MeasuredDisturbance names the channels {self.channels}. They must be below "
+                f"{inputs}, the number of inputs, and leave one to control with."
+            )
+        given = np.isin(np.arange(inputs), self.channels)[None, :, None]
+        return signals._replace(u_target=jnp.where(given, signals.u_future, signals.u_target))
+
     def terms(self, signals: Signals, own: Array) -> Terms:
-        return self._terms(signals.y_future)
+        return Terms(
+            zeros=[(signals.u_future - signals.u_reference)[:, np.array(self.channels, int)]]
+        )

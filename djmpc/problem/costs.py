@@ -1,5 +1,6 @@
 """Stage costs."""
 
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from djmpc.arrays import Values
@@ -24,6 +25,9 @@ class QuadraticCost(Cost):
     def __init__(self, Q: Values, R: Values) -> None:
         self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
 
+    def output_weight(self, outputs: int, dtype: DTypeLike) -> Array:
+        return weight_matrix(self.Q, outputs, "Q", dtype)[0]
+
     def terms(self, signals: Signals, own: Array) -> Terms:
         Q, Q_status = weight_matrix(self.Q, signals.sizes.outputs, "Q", own.dtype)
         R, R_status = weight_matrix(self.R, signals.sizes.inputs, "R", own.dtype)
@@ -32,3 +36,21 @@ class QuadraticCost(Cost):
             weighted_square(signals.u_future - signals.u_target, R),
         ]
         return Terms(costs, status=first_failure(Q_status, R_status))
+
+
+class InputMoveCost(Cost):
+    """The cost  Σ ‖u[k] - u[k-1]‖²_weight,  from the last applied input on.
+
+    Add it to another: `QuadraticCost(Q, R) + InputMoveCost(weight)`.
+    """
+
+    weight: Array
+
+    def __init__(self, weight: Values) -> None:
+        self.weight = as_weight(weight, "The move weight")
+
+    def terms(self, signals: Signals, own: Array) -> Terms:
+        weight, status = weight_matrix(
+            self.weight, signals.sizes.inputs, "The move weight", own.dtype
+        )
+        return Terms([weighted_square(signals.moves, weight)], status=status)

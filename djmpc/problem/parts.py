@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.predictors.interface import Sizes
-from djmpc.status import Status
+from djmpc.status import Status, first_failure
 
 
 class Signals(NamedTuple):
@@ -26,6 +27,14 @@ class Signals(NamedTuple):
     y: Float[Array, "lag_plus_horizon p s"]
     u_target: Float[Array, "horizon m s"]
     y_target: Float[Array, "horizon p s"]
+    u_reference: Float[Array, "horizon m s"]
+    """The user's reference. The targets are the same unless a part has changed them."""
+    y_reference: Float[Array, "horizon p s"]
+
+    @property
+    def moves(self) -> Float[Array, "horizon m s"]:
+        """Each future input less the one before it."""
+        return self.u_future - self.u[self.sizes.lag - 1 : -1]
 
     @property
     def u_future(self) -> Float[Array, "horizon m s"]:
@@ -59,6 +68,8 @@ class Terms(NamedTuple):
     costs: Sequence[Product] = ()
     ranges: Sequence[Range] = ()
     zeros: Sequence[Float[Array, "... s"]] = ()
+    violations: Sequence[Float[Array, "... s"]] = ()
+    """Slacks to report, of either sign."""
     status: Status = Status.solved
 
 
@@ -69,8 +80,8 @@ class Part(eqx.Module):
         """The number of decision variables that this part adds."""
         return 0
 
-    def retarget(self, signals: Signals, own: Float[Array, "variables s"]) -> Signals:
-        """Return the signals as the other parts are to see them."""
+    def retarget(self, signals: Signals) -> Signals:
+        """Return the signals with the targets that every part is to see."""
         return signals
 
     @abc.abstractmethod
@@ -79,7 +90,26 @@ class Part(eqx.Module):
 
 
 class Cost(Part):
-    """A stage cost."""
+    """A stage cost. Add costs with `+`."""
+
+    def output_weight(self, outputs: int, dtype: DTypeLike) -> Float[Array, "p p"]:
+        """The weight on the outputs' errors, for a predictor that prices its own uncertainty."""
+        return jnp.zeros((outputs, outputs), dtype)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return _Sum((self, other)) if isinstance(other, Cost) else NotImplemented
+
+
+class _Sum(Cost):
+    costs: tuple[Cost, Cost]
+
+    def output_weight(self, outputs: int, dtype: DTypeLike) -> Array:
+        return jnp.add(*(cost.output_weight(outputs, dtype) for cost in self.costs))
+
+    def terms(self, signals: Signals, own: Array) -> Terms:
+        each = [cost.terms(signals, own) for cost in self.costs]
+        products = [product for terms in each for product in terms.costs]
+        return Terms(products, status=first_failure(*(terms.status for terms in each)))
 
 
 class Constraint(Part):
@@ -88,6 +118,10 @@ class Constraint(Part):
     def input_range(self, sizes: Sizes) -> tuple[Array, Array] | None:
         """Bounds `(horizon, m)` that even a fallback input must keep, if there are any."""
         return None
+
+    def given_inputs(self) -> tuple[int, ...]:
+        """The inputs that equal the reference whatever the solver says."""
+        return ()
 
 
 class Terminal(Part):

@@ -1,30 +1,93 @@
 """What the controller is to track."""
 
+from typing import Self
+
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from djmpc.arrays import Values, as_finite, per_channel
+from djmpc.arrays import Values, as_finite
 from djmpc.predictors.interface import Sizes
 
 
 class Reference(eqx.Module):
-    """A setpoint (uˢ, yˢ). Each is a scalar or one value a channel; one left out is zero."""
+    """The inputs and outputs to track. One that is left out is zero.
+
+    Parameters
+    ----------
+    u, y
+        A setpoint: a scalar, or one value a channel. Or a time-varying reference with a row a
+        sample, whose last row holds from then on; for one channel it may be 1-D. Row 0 is the
+        present for `plan` and `step`, and the first step for `simulate`. `simulate` also takes
+        `(steps, rows, channels)`: at each step, the forecast as it is known then.
+    preview
+        If false, the controller sees only the present row and takes it for a setpoint.
+    """
 
     u: Array | None
     y: Array | None
+    preview: bool = eqx.field(static=True)
 
-    def __init__(self, u: Values | None = None, y: Values | None = None) -> None:
+    def __init__(
+        self, u: Values | None = None, y: Values | None = None, *, preview: bool = True
+    ) -> None:
         self.u = None if u is None else as_finite(u, "Reference.u")
         self.y = None if y is None else as_finite(y, "Reference.y")
+        self.preview = preview
 
-    def setpoint(self, sizes: Sizes) -> tuple[Array, Array]:
-        """Return uˢ and yˢ with one entry a channel."""
-        return (
-            per_channel(
-                jnp.asarray(0.0 if self.u is None else self.u), sizes.inputs, "Reference.u"
-            ),
-            per_channel(
-                jnp.asarray(0.0 if self.y is None else self.y), sizes.outputs, "Reference.y"
-            ),
+    def looks_ahead(self, sizes: Sizes) -> bool:
+        """Whether the controller sees a reference that varies over its horizon."""
+        pairs = (self.u, sizes.inputs), (self.y, sizes.outputs)
+        return self.preview and any(_varies(value, channels) for value, channels in pairs)
+
+    def rows(
+        self, sizes: Sizes, count: int
+    ) -> tuple[Float[Array, "count m"], Float[Array, "count p"]]:
+        """Return the inputs and outputs that the controller sees for the next `count` samples."""
+        ahead = jnp.arange(count) * int(self.preview)
+        u, y = _table(self.u, sizes.inputs, "u"), _table(self.y, sizes.outputs, "y")
+        if u.ndim == 3 or y.ndim == 3:
+            raise ValueError("Only simulate takes a forecast for each step. Pass one of them.")
+        return _take(u, ahead), _take(y, ahead)
+
+    def at(self, step: Int[Array, ""], sizes: Sizes) -> Self:
+        """Return the reference as it is seen `step` samples later."""
+
+        def moved(value: Array | None, channels: int, name: str) -> Array | None:
+            if not _varies(value, channels):
+                return value
+            table = _table(value, channels, name)
+            return (
+                _take(table, step)
+                if table.ndim == 3
+                else _take(table, step + jnp.arange(sizes.horizon))
+            )
+
+        return type(self)(
+            moved(self.u, sizes.inputs, "u"),
+            moved(self.y, sizes.outputs, "y"),
+            preview=self.preview,
         )
+
+
+def _varies(value: Array | None, channels: int) -> bool:
+    return value is not None and (jnp.ndim(value) > 1 or (channels == 1 and jnp.size(value) > 1))
+
+
+def _table(value: Array | None, channels: int, name: str) -> Array:
+    array = jnp.asarray(0.0 if value is None else value)
+    if array.ndim == 0:
+        return jnp.broadcast_to(array, (1, channels))
+    table = array.reshape(-1, 1) if channels == 1 and array.ndim == 1 else jnp.atleast_2d(array)
+    if table.shape[-1] != channels or table.ndim > 3 or table.size == 0:
+        raise ValueError(
+            f"Reference.{name} has shape {array.shape}. Give one number, one a channel "
+            f"{(channels,)}, or a row a sample (samples, {channels})."
+        )
+    return table
+
+
+def _take(table: Array, index: Array) -> Array:
+    if len(table) == 1:
+        return jnp.broadcast_to(table[0], index.shape + table.shape[1:])
+    return jnp.take(table, index, axis=0, mode="clip")

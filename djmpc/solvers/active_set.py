@@ -8,7 +8,8 @@ from jax import lax
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import any_in_batch, as_count
+from djmpc.arrays import any_in_batch, as_count, with_value
+from djmpc.linalg import cholesky, solve_lower
 from djmpc.solvers.derivative import implicit
 from djmpc.solvers.dual_method import LeastDistance, minimise
 from djmpc.solvers.interface import ParametricQP, Solution, Solver
@@ -42,14 +43,21 @@ class ActiveSet(Solver):
     max_iterations
         The most changes of the active set in one solve. By default, ten for each row and
         variable.
+    smoothing
+        The exact derivative of a saturated input is zero, which can stall learning. With s in
+        (0, 1] the value stays exact, but the derivative is (1 - s) times the exact one plus s
+        times that of the solution without inequalities, like a leaky ReLU's.
     """
 
     max_iterations: int | None = eqx.field(static=True)
+    smoothing: float = eqx.field(static=True)
 
-    def __init__(self, *, max_iterations: int | None = None) -> None:
+    def __init__(self, *, max_iterations: int | None = None, smoothing: float = 0.0) -> None:
         if max_iterations is not None:
             max_iterations = as_count(max_iterations, "max_iterations")
-        self.max_iterations = max_iterations
+        if not 0 <= smoothing <= 1:
+            raise ValueError(f"smoothing must lie between 0 and 1, but is {smoothing}.")
+        self.max_iterations, self.smoothing = max_iterations, float(smoothing)
 
     def factorise(self, qp: ParametricQP) -> tuple[Reduced, WorkingSet]:
         reduced = reduce(qp)
@@ -70,16 +78,27 @@ class ActiveSet(Solver):
             start, status, iterations = found.working, found.status, found.iterations
             inverse = Partial(_apply_inverse, start, found.side)
             outputs += found.correction
-            head += lax.cond(
+            correction = lax.cond(
                 any_in_batch(found.bound),
                 lambda: implicit(conditions, theta, found.side, inverse, found.correction[:k]),
                 lambda: found.correction[:k],
+            )
+            head += (
+                with_value(correction, (1 - self.smoothing) * correction)
+                if self.smoothing
+                else correction
             )
         x = jnp.where(status == Status.solved, jnp.concatenate([head, outputs[k:]]), 0)
         return Solution(x, status, iterations), start
 
     def solve_once(self, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Solution:
-        return solve_refined(P, q, G, lower, upper, self._limit(G))
+        solution = solve_refined(P, q, G, lower, upper, self._limit(G))
+        if not self.smoothing:
+            return solution
+        L, _ = cholesky(P)
+        free = jnp.where(solution.ok, -solve_lower(L, solve_lower(L, q), transpose=True), 0)
+        x = with_value(solution.x, (1 - self.smoothing) * solution.x + self.smoothing * free)
+        return Solution(x, solution.status, solution.iterations)
 
     def _limit(self, rows: Array) -> int:
         return self.max_iterations or 10 * sum(rows.shape)
@@ -93,7 +112,9 @@ class ActiveSet(Solver):
             # The barrier stops XLA from hoisting this work into the samples that skip the loop.
             now, shift, _ = lax.optimization_barrier((theta, offset, last.iterations))
             lower, upper = factors.lower - shift, factors.upper - shift
-            problem = LeastDistance(M, lower, upper, factors.sizes @ jnp.abs(now), factors.movable)
+            problem = LeastDistance(
+                M, lower, upper, factors.sizes @ jnp.abs(now), factors.movable, factors.extent
+            )
             point, status = minimise(problem, last.working, self._limit(M))
             precise = _keeps_digits(factors, problem, shift + M @ point.v)
             status = first_failure(status, require(precise, Status.inaccurate))

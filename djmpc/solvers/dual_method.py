@@ -26,6 +26,8 @@ class LeastDistance(NamedTuple):
     """The size of the terms that each row's bounds were computed from."""
     movable: Bool[Array, " m"]
     """False for a row that is zero by construction."""
+    extent: Float[Array, ""] | float = float("inf")
+    """The size of the bounds before the unconstrained optimum was taken from them."""
 
 
 class Iterate(NamedTuple):
@@ -117,6 +119,13 @@ def _magnitude(problem: LeastDistance, v: Array) -> Float[Array, " m"]:
     return problem.size + jnp.where(problem.movable, -_least(-jnp.abs(v)), 0)
 
 
+def _uncertainty(problem: LeastDistance, v: Array) -> Float[Array, " m"]:
+    """What a row may miss by: errors in the data, which scale with the bounds, and rounding."""
+    magnitude = _magnitude(problem, v)
+    data = jnp.where(problem.movable, jnp.minimum(magnitude, problem.extent), magnitude)
+    return tolerances(v.dtype).residual * data + 10 * jnp.finfo(v.dtype).eps * magnitude
+
+
 def _release(point: Iterate, slot: Int[Array, ""]) -> Iterate:
     """Drop a row whose multiplier has the wrong sign, and move to the optimum without it."""
     working, multiplier = point.working, point.multipliers[slot]
@@ -159,8 +168,8 @@ def _advance(problem: LeastDistance, search: _Search) -> _Search:
     combination = jnp.where(working.side != 0, coordinates, 0)
     free = coordinates - combination
     direction = free @ working.basis
-    magnitude = _magnitude(problem, point.v)
-    terms = free**2, jnp.abs(combination), jnp.abs(combination) * working.by_slot(magnitude)
+    uncertainty = _uncertainty(problem, point.v)
+    terms = free**2, jnp.abs(combination), jnp.abs(combination) * working.by_slot(uncertainty)
     zeros = (jnp.zeros((), dtype),) * 3
     square, weight, noise = lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
     rounding = 10 * jnp.finfo(dtype).eps * weight
@@ -172,7 +181,7 @@ def _advance(problem: LeastDistance, search: _Search) -> _Search:
     leaving = _argmin(ratios)
     full_step = jnp.where(dependent, jnp.inf, gap / nonzero(square))
 
-    noise = tolerance.residual * (magnitude[row] + noise) + jnp.finfo(dtype).tiny
+    noise += uncertainty[row] + jnp.finfo(dtype).tiny
     waive = dependent & (gap <= noise) & (search.multiplier == 0)
     drop = ~waive & (ratios[leaving] < full_step)
     add = ~drop & ~dependent
@@ -216,6 +225,7 @@ def _accurate(problem: LeastDistance, search: _Search, start: Array | None) -> B
     size = -_least(-jnp.abs(multipliers))
     if start is not None:
         change, size = change - start, size + jnp.abs(start).max()
-    on_bounds = tolerance * working.by_slot(_magnitude(problem, v)) - miss
+    rounding = 10 * tolerances(v.dtype).violation * _magnitude(problem, v)
+    on_bounds = working.by_slot(_uncertainty(problem, v) + rounding) - miss
     stationary = tolerance * size - jnp.abs(change @ problem.rows - v)
     return _least(jnp.minimum(on_bounds, stationary)) >= 0

@@ -19,6 +19,10 @@ class Consistency(eqx.Module):
     residual: Float[Array, "rows t"]
     size: Float[Array, " t"]
 
+    def through(self, matrix: Float[Array, "t k"]) -> "Consistency":
+        """Return the conditions on w, where the vector is `matrix @ w`."""
+        return Consistency(self.residual @ matrix, self.size @ jnp.abs(matrix))
+
     def holds(self, vector: Float[Array, " t"]) -> Bool[Array, ""]:
         """Whether `vector` meets the conditions."""
         if len(self.residual) == 0:
@@ -110,7 +114,8 @@ def reduce(qp: ParametricQP) -> Reduced:
     lost = jnp.finfo(dtype).eps * jnp.max(diagonal(qp.hessian) / diagonal(L) ** 2)
     status = first_failure(
         require(convex, Status.not_convex),
-        require((lost < tolerances(dtype).error) & jnp.isfinite(jnp.sum(F)), Status.inaccurate),
+        require(jnp.isfinite(jnp.sum(F) + jnp.sum(D)), Status.not_finite),
+        require(lost < tolerances(dtype).error, Status.inaccurate),
     )
     values = lax.stop_gradient((Affine(M, D), lower, upper, Affine(H, F), sizes))
     limits = jnp.abs(lax.stop_gradient(jnp.stack([lower, upper])))

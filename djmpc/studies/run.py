@@ -25,6 +25,8 @@ class Run(eqx.Module):
     y_measured: Float[Array, "*batch steps p"]
     status: Status
     iterations: Int[Array, "*batch steps"]
+    violation: Float[Array, "*batch steps"]
+    """The largest violation of a `Soft` constraint in each step's plan. It has no derivative."""
     u_reference: Float[Array, "*batch steps m"]
     y_reference: Float[Array, "*batch steps p"]
 

@@ -62,6 +62,8 @@ def simulate(
 
     Parameters
     ----------
+    reference
+        A setpoint, or time-varying from the first controlled sample on.
     x0
         The plant's state, zero by default.
     past
@@ -81,7 +83,7 @@ def simulate(
     x, window, draws = _start(
         plant, x0, as_noise(noise), key, filling, steps, _precision(plant, controller)
     )
-    state = controller.init(window if past is None else past)
+    state = controller.init(window if past is None else past, reference)
     return _closed_loop(plant, controller, state, reference, x, draws, steps)
 
 
@@ -137,15 +139,18 @@ def _closed_loop(
     draws: Draws,
     steps: int,
 ) -> Run:
-    def sample(carry: tuple[Array, Any], draws: Draws) -> tuple[tuple[Array, Any], Any]:
-        x, state = carry
-        u, state, info = controller.step(state, reference)
+    sizes = controller.sizes
+
+    def sample(
+        carry: tuple[Array, Any], given: tuple[Array, Draws]
+    ) -> tuple[tuple[Array, Any], Any]:
+        (x, state), (step, draws) = carry, given
+        u, state, info = controller.step(state, reference.at(step, sizes))
         x, y, measured = disturbed_step(plant, x, u, draws)
         return (x, controller.observe(state, u, measured)), (u, y, measured, info)
 
-    _, (u, y, measured, info) = lax.scan(sample, (x, state), draws, length=steps)
-    targets = (
-        jnp.broadcast_to(target.astype(signal.dtype), signal.shape)
-        for target, signal in zip(reference.setpoint(controller.sizes), (u, y), strict=True)
-    )
-    return Run(u, y, measured, info.status, info.iterations, *targets)
+    times = jnp.arange(steps)
+    _, (u, y, measured, info) = lax.scan(sample, (x, state), (times, draws))
+    u_wanted, y_wanted = jax.vmap(lambda step: reference.at(step, sizes).rows(sizes, 1))(times)
+    wanted = u_wanted[:, 0].astype(u.dtype), y_wanted[:, 0].astype(y.dtype)
+    return Run(u, y, measured, info.status, info.iterations, info.violation, *wanted)

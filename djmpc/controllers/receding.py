@@ -1,0 +1,197 @@
+"""The receding horizon on a condensed problem: factorise once, solve each sample, fall back."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from djmpc.arrays import any_in_batch, precise, select, with_value
+from djmpc.controllers.interface import StepInfo
+from djmpc.controllers.plan import Plan
+from djmpc.predictors.interface import Sizes
+from djmpc.problem.condensing import Condensed, parameter
+from djmpc.problem.parts import Constraint
+from djmpc.problem.reference import Reference
+from djmpc.solvers.bounds import ordered
+from djmpc.solvers.interface import Solution, Solver
+from djmpc.solvers.reduction import Consistency
+from djmpc.status import Status, first_failure, require
+
+Window = tuple[Float[Array, "lag m"], Float[Array, "lag p"]]
+
+
+class Factorised(eqx.Module):
+    """The part of a controller's state that never changes."""
+
+    solver: Solver
+    factors: Any
+    window: Consistency
+    input_range: tuple[Float[Array, "horizon m"], Float[Array, "horizon m"]]
+    status: Status
+    sizes: Sizes = eqx.field(static=True)
+    preview: bool = eqx.field(static=True)
+    steps_per_solve: int = eqx.field(static=True)
+    given_inputs: tuple[int, ...] = eqx.field(static=True)
+
+
+class Memory(NamedTuple):
+    """The part of the state that changes every sample."""
+
+    window: Window
+    warm_start: Any
+    plan: Float[Array, "horizon m"]
+    """The inputs of the last good plan."""
+    violation: Float[Array, ""]
+    age: Int[Array, ""]
+    """Samples since that plan was made."""
+
+
+def factorise(
+    condensed: Condensed,
+    constraints: Sequence[Constraint],
+    solver: Solver,
+    steps_per_solve: int | None,
+) -> tuple[Factorised, Any]:
+    """Return the problem and a cold start.
+
+    Its solutions hold the inputs and the slacks, or without `steps_per_solve` every variable.
+    """
+    sizes, one, n = condensed.signals.sizes, condensed.signals.one, condensed.variables
+    if steps_per_solve is None:
+        qp = condensed.qp(jnp.eye(n, len(one), dtype=one.dtype), n)
+    else:
+        outputs = jnp.vstack(
+            [condensed.signals.u_future.reshape(-1, len(one)), condensed.violations]
+        )
+        qp = condensed.qp(outputs, steps_per_solve * sizes.inputs)
+    factors, start = solver.factorise(qp)
+
+    upper = jnp.full((sizes.horizon, sizes.inputs), jnp.inf, one.dtype)
+    lower = -upper
+    for constraint in constraints:
+        if (limits := constraint.input_range(sizes)) is not None:
+            low, high = (limit.astype(one.dtype) for limit in limits)
+            valid = ordered(low, high)
+            lower = jnp.where(valid & (low > lower), low, lower)
+            upper = jnp.where(valid & (high < upper), high, upper)
+    given = tuple(i for constraint in constraints for i in constraint.given_inputs())
+    settings = sizes, condensed.preview, steps_per_solve or 1, given
+    return Factorised(
+        solver, factors, condensed.window, (lower, upper), condensed.status, *settings
+    ), start
+
+
+def plan(
+    condensed: Condensed, problem: Factorised, start: Any, window: Window, reference: Reference
+) -> Plan:
+    """Solve once, with a problem that answers with every variable."""
+    memory = remember(problem, start, window)
+    theta = _parameter(problem, memory.window, reference)
+    solution, _ = _solve(problem, theta, start)
+    u = _with_given(problem, _inputs(problem, solution, memory.plan), reference)
+    others = jnp.where(solution.ok, solution.x[u.size :], 0)
+    s = jnp.concatenate([u.ravel(), others, _finite_part(theta)])
+    cost = (condensed.cost.left @ s) @ (condensed.cost.right @ s)
+    violation = jnp.abs(condensed.violations @ s).max(initial=0)
+    return Plan(
+        u, condensed.signals.y_future @ s, cost, solution.status, solution.iterations, violation
+    )
+
+
+def remember(problem: Factorised, start: Any, window: Window) -> Memory:
+    """Return the first memory, whose plan holds the window's last input."""
+    dtype, horizon = problem.input_range[0].dtype, problem.sizes.horizon
+    window = window[0].astype(dtype), window[1].astype(dtype)
+    held = jnp.clip(_finite_part(window[0][-1:]), *problem.input_range)
+    return Memory(window, start, held, jnp.zeros((), dtype), jnp.array(horizon, jnp.int32))
+
+
+@eqx.filter_jit
+@precise
+def step(
+    problem: Factorised, memory: Memory, reference: Reference
+) -> tuple[Array, Memory, StepInfo]:
+    """Solve if it is due, and return the input of the newest good plan."""
+
+    def solve() -> tuple[Memory, Status, Array]:
+        theta = _parameter(problem, memory.window, reference)
+        solution, start = _solve(problem, theta, memory.warm_start)
+        slack = jnp.abs(solution.x[memory.plan.size :]).max(initial=0)
+        violation, age = (
+            jnp.where(solution.ok, slack, memory.violation),
+            jnp.where(solution.ok, 0, memory.age),
+        )
+        new = Memory(memory.window, start, _inputs(problem, solution, memory.plan), violation, age)
+        return new, solution.status, solution.iterations
+
+    if problem.steps_per_solve == 1:
+        new, status, iterations = solve()
+    else:
+        due = (memory.age == 0) | (memory.age >= problem.steps_per_solve)
+        follow = memory, Status.solved, jnp.zeros((), jnp.int32)
+        new, status, iterations = lax.cond(
+            any_in_batch(due), lambda: select(due, solve(), follow), lambda: follow
+        )
+    info, (lower, upper) = StepInfo(status, iterations, new.violation), problem.input_range
+    u = lax.dynamic_index_in_dim(new.plan, new.age, allow_negative_indices=False)
+    u = jnp.where(info.ok, u, jnp.clip(u, lower[:1], upper[:1]))
+    return _with_given(problem, u, reference)[0], new, info
+
+
+@eqx.filter_jit
+def shift(
+    window: Window, age: Array, sample: tuple[Array, Array], averaging: Array | None
+) -> tuple[Window, Array]:
+    """Move the window on by one sample."""
+
+    def moved(past: Array, new: Array) -> Array:
+        rows = jnp.vstack([past[1:], new.astype(past.dtype).reshape(1, -1)])
+        if averaging is None:
+            return rows
+        # A bad sample must not stay in the average for ever.
+        change = averaging.astype(past.dtype) * _finite_part(rows[:1] - past[:1])
+        return jnp.vstack([past[:1] + change, rows[1:]])
+
+    return (moved(window[0], sample[0]), moved(window[1], sample[1])), jnp.minimum(age + 1, 2**30)
+
+
+def _parameter(problem: Factorised, window: Window, reference: Reference) -> Array:
+    return parameter(
+        window, reference.rows(problem.sizes, problem.sizes.horizon if problem.preview else 1)
+    )
+
+
+def _with_given(problem: Factorised, u: Array, reference: Reference) -> Array:
+    """Put measured disturbances in their columns, so that no old plan stands in for them."""
+    if not problem.given_inputs:
+        return u
+    measured = reference.rows(problem.sizes, len(u))[0].astype(u.dtype)
+    given = np.isin(np.arange(problem.sizes.inputs), problem.given_inputs)[None]
+    return jnp.where(given & jnp.isfinite(measured), measured, u)
+
+
+def _solve(problem: Factorised, theta: Array, start: Any) -> tuple[Solution, Any]:
+    finite = jnp.all(jnp.abs(theta) < jnp.sqrt(jnp.finfo(theta.dtype).max))  # Nothing overflows.
+    theta = jnp.where(finite, theta, 0)
+    solution, start = problem.solver.solve(problem.factors, theta, start)
+    status = first_failure(
+        problem.status,
+        require(finite, Status.not_finite),
+        require(problem.window.holds(theta), Status.inconsistent_window),
+        solution.status,
+    )
+    return Solution(solution.x, status, solution.iterations), start
+
+
+def _finite_part(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _inputs(problem: Factorised, solution: Solution, fallback: Array) -> Float[Array, "horizon m"]:
+    """Return the solution's inputs, with rounding kept from crossing a bound, or the fallback."""
+    u = solution.x[: fallback.size].reshape(fallback.shape)
+    return jnp.where(solution.ok, with_value(jnp.clip(u, *problem.input_range), u), fallback)

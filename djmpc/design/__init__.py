@@ -1,0 +1,1 @@
+"""Offline design, in NumPy: terminal ingredients, tightenings and diagnosis."""

@@ -1,0 +1,58 @@
+"""DeePC with a slack on the window only."""
+
+import jax.numpy as jnp
+
+from djmpc.arrays import Values
+from djmpc.data.excitation import rank_tolerance
+from djmpc.data.trajectory import Data
+from djmpc.linalg import row_norms, solve_lower
+from djmpc.predictors.interface import Prediction
+from djmpc.predictors.regression import square_spread
+from djmpc.predictors.robust import Regularised
+from djmpc.predictors.triangular import regularised_factor
+from djmpc.status import first_failure
+
+
+class DeePC(Regularised):
+    """Like `RobustHankel`, but with σ on the past outputs only (Coulson et al., 2019).
+
+    Both norms are squared 2-norms; `SparseHankel` has the 1-norms.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        lag: int,
+        horizon: int,
+        lambda_alpha: Values,
+        lambda_sigma: Values,
+        affine: bool = False,
+    ) -> None:
+        super().__init__(
+            data,
+            lag=lag,
+            horizon=horizon,
+            lambda_alpha=lambda_alpha,
+            lambda_sigma=lambda_sigma,
+            affine=affine,
+        )
+
+    def prediction(self) -> Prediction:
+        stacked, status = self.weighted(slack_steps=self.lag)
+        known, wanted = jnp.split(stacked, [len(stacked) - self.horizon * self.sizes.outputs])
+        # Without noise the future outputs have no freedom left, so they stay out of the factor.
+        L, exciting = regularised_factor(self, known)
+        inverse = solve_lower(L, jnp.eye(len(L), dtype=L.dtype))
+        basis = solve_lower(L, known)
+        explained = wanted @ basis.T
+        # The basis is orthogonal only up to L's conditioning; a second pass makes up for that.
+        explained += (wanted - explained @ basis) @ basis.T
+        residual = wanted - explained @ basis
+        free = row_norms(residual) > rank_tolerance(L.dtype) * row_norms(wanted)
+        return Prediction.of(
+            self.on_regressor(explained @ inverse),
+            first_failure(status, exciting),
+            spread=square_spread(jnp.where(free[:, None], residual, 0)),
+            penalty=self.on_regressor(inverse),
+        )

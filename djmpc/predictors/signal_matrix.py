@@ -1,0 +1,41 @@
+"""The maximum-likelihood signal matrix model."""
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from djmpc.arrays import Values, as_positive
+from djmpc.data.trajectory import Data
+from djmpc.predictors.interface import Prediction
+from djmpc.predictors.regression import LeastSquaresPredictor
+from djmpc.status import Status, first_failure, require
+
+
+class SignalMatrix(LeastSquaresPredictor):
+    """The signal matrix model (Yin, Iannelli and Smith, 2021), as a linear predictor.
+
+    y = Y_f α,  where α minimises  λ ‖α‖² + ‖Y_p α - y_past‖²  subject to  U α = u,  and
+    λ = (lag + horizon + horizon / ‖α‖²) · noise². The paper iterates on ‖α‖²; here it is fixed at
+    its mean for the log's own inputs, (input rows) / columns, so that the problem condenses.
+
+    Parameters
+    ----------
+    noise
+        The standard deviation of the measurement noise, in the log and online. May be zero.
+    """
+
+    noise: Array
+
+    def __init__(
+        self, data: Data, *, lag: int, horizon: int, noise: Values, affine: bool = False
+    ) -> None:
+        super().__init__(data, lag=lag, horizon=horizon, affine=affine)
+        self.noise = as_positive(noise, "noise", or_zero=True)
+
+    def prediction(self) -> Prediction:
+        typical = (self.affine + self.hankel_depth * self.sizes.inputs) / self.columns
+        valid = jnp.isfinite(self.noise) & (self.noise >= 0)
+        root = (self.hankel_depth + self.horizon / typical) ** 0.5
+        fit = self.fit(ridge=root * jnp.where(valid, self.noise, 0))
+        return Prediction.of(
+            fit.gain, first_failure(fit.status, require(valid, Status.invalid_weight))
+        )
