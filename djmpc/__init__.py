@@ -3,13 +3,16 @@
 from importlib.metadata import version
 
 from djmpc import plants
+from djmpc.app.deployment import export_step
+from djmpc.app.python_control import from_control, to_control
+from djmpc.app.storage import load, save
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.realtime import RealTime
 from djmpc.data import signals
 from djmpc.data.excitation import excitation
 from djmpc.data.hankel import hankel
-from djmpc.data.logs import read_log
+from djmpc.data.logs.reader import read_log
 from djmpc.data.trajectory import Trajectory
 from djmpc.design.diagnosis import diagnose
 from djmpc.design.selection import select_predictor
@@ -24,6 +27,7 @@ from djmpc.predictors.low_rank import LowRankHankel
 from djmpc.predictors.nominal import NominalHankel
 from djmpc.predictors.offset_free import OffsetFree
 from djmpc.predictors.projection import ProjectedHankel
+from djmpc.predictors.rescaled import Rescaled
 from djmpc.predictors.robust import RobustHankel, robust_weights
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.signal_matrix import SignalMatrix
@@ -78,6 +82,7 @@ __all__ = [
     "RateBounds",
     "RealTime",
     "Reference",
+    "Rescaled",
     "RobustHankel",
     "Run",
     "Segmented",
@@ -94,7 +99,10 @@ __all__ = [
     "diagnose",
     "domains",
     "excitation",
+    "export_step",
+    "from_control",
     "hankel",
+    "load",
     "monte_carlo",
     "objectives",
     "plants",
@@ -102,6 +110,7 @@ __all__ = [
     "read_log",
     "record",
     "robust_weights",
+    "save",
     "select_predictor",
     "signals",
     "simulate",
@@ -109,6 +118,7 @@ __all__ = [
     "solve_qp",
     "sweep",
     "tighten",
+    "to_control",
     "tune",
 ]
 

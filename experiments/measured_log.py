@@ -49,9 +49,12 @@ def study(path: Path, claims: Claims) -> None:
     plant, residual = fit_arx(log, lag)
     u, y = np.asarray(log.u), np.asarray(log.y)
     lowest, highest = u.min(axis=0), u.max(axis=0)
-    held = u.mean(axis=0) + 0.1 * (highest - lowest)
-    start = np.hstack([u, y])[:lag].ravel()
-    target = np.asarray(djmpc.record(plant, np.tile(held, (3000, 1)), x0=start).y[-1])
+    start, target = np.hstack([u, y])[:lag].ravel(), y.mean(axis=0) + 0.1 * np.ptp(y, axis=0)
+    constant = np.vstack([0 * lowest, np.eye(len(lowest))])
+    rest = np.array(
+        [djmpc.record(plant, np.tile(row, (3000, 1)), x0=start).y[-1] for row in constant]
+    )
+    held = np.linalg.solve((rest[1:] - rest[0]).T, target - rest[0])
     Q, R = 1 / y.var(axis=0), 0.01 / u.var(axis=0)
 
     def closed_loop(weights: dict[str, Array], key: PRNGKeyArray) -> djmpc.Run:

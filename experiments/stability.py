@@ -147,7 +147,8 @@ def noise_levels(axes: list[Axes], claims: Claims) -> None:
 def tracking(ax: Axes, claims: Claims) -> None:
     target, terminal = np.array([3.0, 0.5]), djmpc.ArtificialEquilibrium(100.0)
     exact = djmpc.NominalHankel(tank_data(KEY, noise=None), lag=4, horizon=30)
-    controller = tank_controller(tank_data(KEY), terminal=terminal)
+    # With workload A's R = 1e-4 and a free equilibrium, the loop on noisy data is unstable.
+    controller = tank_controller(tank_data(KEY), terminal=terminal).replace(cost=COST)
     run = djmpc.simulate(
         TANK, controller.replace(predictor=exact), djmpc.Reference(y=target), steps=1500
     )

@@ -12,7 +12,7 @@ from djmpc.design.extended import require_concrete
 from djmpc.predictors.robust import RobustHankel
 from djmpc.problem.weights import as_weight, weight_matrix
 
-_LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
+LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
 _RIDGES = np.logspace(-14, -1, 14)
 """λα / λσ, relative to the energy of an output row of the Hankel matrix."""
 _FOLDS = 4
@@ -44,12 +44,12 @@ def select_predictor(
     """
     found, horizon = experiments(data), as_count(horizon, "horizon")
     require_concrete((found, Q), "select_predictor")
-    lags = sorted(as_count(lag, "lag") for lag in (_LAGS if lags is None else lags))
+    lags = sorted(as_count(lag, "lag") for lag in (LAGS if lags is None else lags))
     m, p = found[0].u.shape[1], found[0].y.shape[1]
     spread = np.vstack([item.y for item in found]).std(axis=0)
     trials = {}
     for lag in lags:
-        known, wanted = _windows(found, lag, horizon, affine)
+        known, wanted = prediction_windows(found, lag, horizon, affine)
         if len(known) * (1 - 1 / _FOLDS) - 2 * (lag + horizon) > 1.2 * known.shape[1]:
             errors = _held_out_errors(known, wanted, lag * p, lag + horizon)
             sizes = np.sqrt(
@@ -77,7 +77,7 @@ def select_predictor(
     return Selection(predictor, {lag: error for lag, (error, _, _) in trials.items()})
 
 
-def _windows(
+def prediction_windows(
     data: Sequence[Trajectory], lag: int, horizon: int, affine: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the regressors and the future outputs, a row a window."""

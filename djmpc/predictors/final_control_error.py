@@ -37,6 +37,16 @@ class FinalControlError(Predictor):
     def sizes(self) -> Sizes:
         return self.model.sizes._replace(horizon=self.horizon)
 
+    @property
+    def data(self) -> Data:
+        """The data that it was built from."""
+        return self.model.data
+
+    @property
+    def affine(self) -> bool:
+        """Whether the model has a constant term."""
+        return self.model.affine
+
     def logged(self) -> tuple[Trajectory, ...]:
         return self.model.logged()
 

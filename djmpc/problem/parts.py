@@ -97,10 +97,12 @@ class Cost(Part):
         return jnp.zeros((outputs, outputs), dtype)
 
     def __add__(self, other: "Cost") -> "Cost":
-        return _Sum((self, other)) if isinstance(other, Cost) else NotImplemented
+        return CostSum((self, other)) if isinstance(other, Cost) else NotImplemented
 
 
-class _Sum(Cost):
+class CostSum(Cost):
+    """Two costs, added."""
+
     costs: tuple[Cost, Cost]
 
     def output_weight(self, outputs: int, dtype: DTypeLike) -> Array:

@@ -1,0 +1,62 @@
+"""To and from python-control, whose arrays are signals × time and whose dt = 0 means continuous."""
+
+from typing import Any
+
+import numpy as np
+
+from djmpc.data.trajectory import Trajectory
+from djmpc.extras import optional
+from djmpc.plants.linear import LinearPlant
+from djmpc.studies.run import Run
+
+
+def from_control(source: Any, *, dt: float | None = None) -> Any:
+    """Return a linear system as a `LinearPlant`, or a time response as a `Trajectory`.
+
+    A continuous system needs `dt`, and is sampled with a zero-order hold. A response with several
+    traces gives a list of experiments.
+    """
+    control = optional("control", "control", "from_control")
+    if isinstance(source, control.TimeResponseData):
+        steps = np.diff(source.t)
+        if source.u is None or not len(steps) or np.ptp(steps) > 1e-6 * steps[0]:
+            raise ValueError("The response needs inputs and even time steps: use forced_response.")
+        u, y = (
+            np.reshape(s, (len(s), -1, len(source.t))).transpose(1, 2, 0)
+            for s in (source.u, source.y)
+        )
+        names = {"input_names": source.input_labels, "output_names": source.output_labels}
+        traces = [Trajectory(*pair, dt=steps[0], **names) for pair in zip(u, y, strict=True)]
+        return traces[0] if len(traces) == 1 else traces
+    if not isinstance(source, control.StateSpace | control.TransferFunction):
+        raise ValueError(
+            f"from_control takes a linear system or a time response, not {type(source).__name__}."
+        )
+    system = control.ss(source)
+    if not system.isdtime(strict=True):
+        if dt is None or not dt > 0:
+            raise ValueError(
+                f"The system is continuous (its dt is {system.dt}). Give a sample time: dt=0.1."
+            )
+        system = system.sample(dt, "zoh")
+    elif dt is not None and system.dt is not True and not np.isclose(dt, system.dt):
+        raise ValueError(f"The system is already sampled at {system.dt}, not {dt}. Leave dt out.")
+    return LinearPlant(system.A, system.B, system.C, system.D)
+
+
+def to_control(source: LinearPlant | Trajectory | Run, *, dt: float | None = None) -> Any:
+    """Return a plant as a discrete `StateSpace`, or a trajectory or run as `TimeResponseData`."""
+    control = optional("control", "control", "to_control")
+    if dt is not None and not dt > 0:
+        raise ValueError("dt must be positive: python-control would take 0 for continuous time.")
+    if isinstance(source, LinearPlant):
+        return control.ss(*map(np.asarray, (source.A, source.B, source.C, source.D)), dt or True)
+    if not isinstance(source, Trajectory | Run) or source.u.ndim != 2:
+        raise ValueError("to_control takes a LinearPlant, a Trajectory or a single Run.")
+    time = (dt or getattr(source, "dt", None) or 1.0) * np.arange(len(source.u))
+    labels = {
+        f"{k}_labels": list(getattr(source, f"{k}_names", ())) or None for k in ("input", "output")
+    }
+    return control.TimeResponseData(
+        time, np.asarray(source.y).T, None, np.asarray(source.u).T, issiso=False, **labels
+    )

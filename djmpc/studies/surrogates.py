@@ -1,0 +1,90 @@
+"""Stand-ins for a plant of which there is only a log."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from djmpc.controllers.interface import Controller
+from djmpc.data.trajectory import Trajectory
+from djmpc.design.arx import fit_arx, regression_rows
+from djmpc.design.extended import spectral_radius
+from djmpc.plants.interface import NonlinearPlant
+from djmpc.plants.noise import GaussianNoise
+from djmpc.problem.reference import Reference
+from djmpc.studies.run import Run
+from djmpc.studies.simulation import simulate
+
+
+class Surrogates(eqx.Module):
+    """ARX models fitted to resampled blocks of a log, with their residuals as noise."""
+
+    thetas: Float[Array, "models p known"]
+    offsets: Float[Array, "models p"]
+    residual: Float[Array, " p"]
+    u: Float[Array, "N m"]
+    """The longest experiment, which supplies starts and disturbances."""
+    y: Float[Array, "N p"]
+    lag: int = eqx.field(static=True)
+
+    def __init__(
+        self, data: Sequence[Trajectory], lag: int, rng: np.random.Generator, count: int = 16
+    ) -> None:
+        known, outputs = regression_rows(data, lag)
+        whole, models = fit_arx(known, outputs, lag, affine=True), []
+        limit = max(spectral_radius(whole.matrices()[0]), 1.0)
+        blocks = np.array_split(np.arange(len(known)), 20)
+        for _ in range(20 * count):
+            rows = np.concatenate([blocks[i] for i in rng.integers(len(blocks), size=len(blocks))])
+            model = fit_arx(known[rows], outputs[rows], lag, affine=True)
+            if (
+                spectral_radius(model.matrices()[0]) <= limit
+            ):  # Resampling must not invent a runaway.
+                models.append(model)
+            if len(models) == count - 1:
+                break
+        self.thetas = jnp.array([model.theta for model in (whole, *models)])
+        self.offsets = jnp.array([model.offset for model in (whole, *models)])
+        self.residual = jnp.asarray((outputs - known @ whole.theta.T - whole.offset).std(axis=0))
+        longest = max(data, key=len)
+        self.u, self.y, self.lag = longest.u, longest.y, lag
+
+    def run(self, controller: Controller, setpoint: Array, steps: int, key: PRNGKeyArray) -> Run:
+        """Close the loop on one of the models, from a window of the log, with its disturbances."""
+        keys, (m, p, window, _), lag = jax.random.split(key, 3), controller.sizes, self.lag
+        which = jax.random.randint(keys[0], (), 0, len(self.thetas))
+        now = jax.random.randint(keys[1], (), max(lag, window), len(self.u))
+
+        def before(signal: Array, rows: int) -> Array:
+            return jax.lax.dynamic_slice_in_dim(signal, now - rows, rows)
+
+        plant = NonlinearPlant(
+            eqx.Partial(_step, self.thetas[which], self.offsets[which]),
+            states=lag * (m + p),
+            inputs=m,
+        )
+        x0 = jnp.concatenate([before(self.u, lag).ravel(), before(self.y, lag).ravel()])
+        logged = jnp.take(self.u, now + jnp.arange(steps), axis=0, mode="clip")
+        reference, past = (
+            Reference(logged, setpoint, preview=False),
+            Trajectory(before(self.u, window), before(self.y, window)),
+        )
+        return simulate(
+            plant,
+            controller,
+            reference,
+            steps=steps,
+            x0=x0,
+            past=past,
+            noise=GaussianNoise(self.residual),
+            key=keys[2],
+        )
+
+
+def _step(theta: Array, offset: Array, x: Array, u: Array) -> tuple[Array, Array]:
+    y = theta @ jnp.concatenate([x, u]) + offset
+    inputs, outputs = jnp.split(x, [len(x) // (len(u) + len(y)) * len(u)])
+    return jnp.concatenate([inputs[len(u) :], u, outputs[len(y) :], y]), y
