@@ -80,12 +80,15 @@ def design(
     u_weight = np.r_[u.var(axis=0)[:steered] ** -1, np.zeros(goals.disturbances)]
     predictor, weights = _predictor(data, best, centre, scale)
 
+    def move(p: dict[str, Array]) -> Array:
+        return goals.effort / 2 + p["move"]  # A floor, since tuning trusts the surrogates too far.
+
     def build(p: dict[str, Array]) -> MPC:
         inner = predictor
         for name in weights:
             inner = eqx.tree_at(lambda model, name=name: getattr(model, name), inner, p[name])
         cost = QuadraticCost(1 / y.var(axis=0), 0.0) + InputMoveCost(
-            p["move"] * u_weight + (u_weight == 0) / u.var(axis=0)
+            move(p) * u_weight + (u_weight == 0) / u.var(axis=0)
         )
         return MPC(
             OffsetFree(Rescaled(inner, centre, scale), p["rate"]), cost, constraints=constraints
@@ -157,7 +160,7 @@ def design(
         "lag": best.lag,
         "horizon": horizon,
     }
-    settings |= {name: float(value) for name, value in tuned.items()}
+    settings |= {name: float(value) for name, value in (tuned | {"move": move(tuned)}).items()}
     ranges = [
         [f"range of {log.input_labels[i]}", f"{lowest[i]:.4g} to {highest[i]:.4g}"]
         for i in range(steered)

@@ -35,7 +35,7 @@ def list_columns(path: Path, decimal: str | None = None, **source: Any) -> Repor
                     len(values) - len(known),
                 ]
             )
-            still += [column.name] * (len(known) == len(values) and np.ptp(known) == 0)
+            still += [column.name] * bool(len(known) == len(values) and np.ptp(known) == 0)
         except ValueError:
             rows.append(
                 [i, table.label(i), str(column.iloc[0]), str(column.iloc[-1]), "not numbers"]
@@ -93,7 +93,7 @@ def inspect(
         )
         return report, None
     best = None
-    for steps in [horizon] if horizon else [20, 10, 5]:
+    for steps in [horizon] if horizon else [n for n in (20, 10) if 20 * n <= len(signals)] + [5]:
         if best := best_candidate(data, steps, *([[lag]] if lag else [])):
             horizon = steps
             break

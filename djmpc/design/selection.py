@@ -13,7 +13,7 @@ from djmpc.predictors.robust import RobustHankel
 from djmpc.problem.weights import as_weight, weight_matrix
 
 LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
-_RIDGES = np.logspace(-14, -1, 14)
+_RIDGES = np.logspace(-10, -1, 10)
 """λα / λσ, relative to the energy of an output row of the Hankel matrix."""
 _FOLDS = 4
 
