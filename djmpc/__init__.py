@@ -6,7 +6,9 @@ from djmpc import plants
 from djmpc.app.deployment import export_step
 from djmpc.app.python_control import from_control, to_control
 from djmpc.app.storage import load, save
+from djmpc.controllers.adaptive import AdaptiveMPC
 from djmpc.controllers.mpc import MPC
+from djmpc.controllers.nonlinear import NonlinearMPC
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.realtime import RealTime
 from djmpc.data import signals
@@ -19,10 +21,12 @@ from djmpc.design.selection import select_predictor
 from djmpc.design.terminal import design_terminal
 from djmpc.design.tightening import tighten
 from djmpc.plants.noise import BoundedNoise, GaussianNoise
+from djmpc.predictors import liftings
 from djmpc.predictors.continuation import simulate_from_data
 from djmpc.predictors.deepc import DeePC
 from djmpc.predictors.final_control_error import FinalControlError
 from djmpc.predictors.gamma import GammaDDPC
+from djmpc.predictors.lifted import LiftedHankel
 from djmpc.predictors.low_rank import LowRankHankel
 from djmpc.predictors.nominal import NominalHankel
 from djmpc.predictors.offset_free import OffsetFree
@@ -62,6 +66,7 @@ __all__ = [
     "OSQP",
     "SPC",
     "ActiveSet",
+    "AdaptiveMPC",
     "ArtificialEquilibrium",
     "BoundedNoise",
     "DeePC",
@@ -70,9 +75,11 @@ __all__ = [
     "GaussianNoise",
     "InputBounds",
     "InputMoveCost",
+    "LiftedHankel",
     "LowRankHankel",
     "MeasuredDisturbance",
     "NominalHankel",
+    "NonlinearMPC",
     "OffsetFree",
     "OutputBounds",
     "Plan",
@@ -102,6 +109,7 @@ __all__ = [
     "export_step",
     "from_control",
     "hankel",
+    "liftings",
     "load",
     "monte_carlo",
     "objectives",

@@ -146,6 +146,14 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     return (Q, R), (scaled - Q @ upper, upper @ R)
 
 
+def solve_square(matrix: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Return matrix⁻¹ b."""
+    if len(b) == 1:
+        return b / matrix[0]
+    Q, R = qr(matrix)
+    return solve_lower(R.T, jnp.matmul(b, Q, precision="highest"), transpose=True)
+
+
 @jax.custom_jvp
 def compress(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:
     """Return a square C with C Cᵀ = H Hᵀ. Its derivative is right for functions of C Cᵀ alone."""

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike, Bool
 class Status(eqx.Enumeration):
     """The outcome of a solve. Compare with `==`; `Status[status]` is the message."""
 
-    solved = "Solved."
+    solved = "Solved. If the problem is not convex, this is a local solution."
     infeasible = (
         "No plan meets the constraints. Widen the bounds, lengthen the horizon, or check that "
         "the reference is an equilibrium that can be reached."

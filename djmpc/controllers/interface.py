@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import Values
+from djmpc.arrays import Values, as_floats
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.reference import Reference
@@ -20,6 +20,8 @@ class StepInfo(eqx.Module):
     iterations: Int[Array, ""]
     violation: Float[Array, ""]
     """The largest violation of a `Soft` constraint in the plan in use. It has no derivative."""
+    details: dict[str, Array] = eqx.field(default_factory=dict)
+    """What only some controllers report."""
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -49,3 +51,14 @@ class Controller(eqx.Module):
     @abc.abstractmethod
     def observe(self, state: Any, u: Values, y: Values) -> Any:
         """Move on a sample: `u` was really applied, and `y` was measured with it."""
+
+
+def as_sample(u: Values, y: Values, sizes: Sizes) -> tuple[Array, Array]:
+    """Convert one input and one output, and check their shapes. NaN passes: it becomes a status."""
+    sample = as_floats(u, "u"), as_floats(y, "y")
+    for name, array, channels in zip("uy", sample, sizes, strict=False):
+        if array.shape != (channels,) and (array.shape, channels) != ((), 1):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but one sample has shape {(channels,)}."
+            )
+    return sample

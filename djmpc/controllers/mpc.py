@@ -8,9 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from djmpc.arrays import Values, as_count, as_floats, precise
+from djmpc.arrays import Values, as_count, precise
 from djmpc.controllers import receding
-from djmpc.controllers.interface import Controller, StepInfo
+from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.receding import Factorised, Memory, Window
 from djmpc.data.trajectory import Trajectory
@@ -82,7 +82,9 @@ class MPC(Controller):
         self.steps_per_solve = as_count(steps_per_solve, "steps_per_solve")
 
     def __check_init__(self) -> None:
-        _expect(self.predictor, Predictor, "predictor", "RobustHankel(...)")
+        _expect(
+            self.predictor, Predictor, "predictor", "SPC(...) (a LiftedHankel takes NonlinearMPC)"
+        )
         _expect(self.cost, Cost, "cost", "QuadraticCost(Q, R)")
         _expect(self.terminal, Terminal | None, "terminal", "TerminalEquality()")
         _expect(self.solver, Solver, "solver", "ActiveSet()")
@@ -119,7 +121,7 @@ class MPC(Controller):
 
     def plan(self, past: Trajectory, reference: Reference) -> Plan:
         """Solve once, from the last `lag` rows of `past`. In a loop, `step` is faster."""
-        return _plan(self, last_window(past, self.sizes), self._checked(reference))
+        return _plan(self, last_window(past, self.sizes), self.checked(reference))
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> MPCState:
         """Condense and factorise the problem. The last `lag` rows of `past` are the window.
@@ -127,25 +129,26 @@ class MPC(Controller):
         A reference with preview needs a wider problem. `step` makes it when it first meets one;
         for a `scan` of your own, whose state must keep its shape, pass an example here.
         """
-        preview = reference is not None and self._checked(reference).looks_ahead(self.sizes)
+        preview = reference is not None and self.checked(reference).looks_ahead(self.sizes)
         return _init(self, last_window(past, self.sizes), preview)
 
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
         problem, memory = state
-        if self._checked(reference).looks_ahead(self.sizes) and not problem.preview:
+        if self.checked(reference).looks_ahead(self.sizes) and not problem.preview:
             problem = _init(self, memory.window, True).problem
         u, memory, info = receding.step(problem, memory, reference)
         # Handing back the very same problem lets `scan` keep it out of its carry.
         return u, MPCState(problem, memory), info
 
     def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:
-        sample = _sample(u, self.sizes.inputs, "u"), _sample(y, self.sizes.outputs, "y")
+        sample = as_sample(u, y, self.sizes)
         window, age = receding.shift(
             state.memory.window, state.memory.age, sample, self.predictor.averaging
         )
         return MPCState(state.problem, state.memory._replace(window=window, age=age))
 
-    def _checked(self, reference: Reference) -> Reference:
+    def checked(self, reference: Reference) -> Reference:
+        """Return `reference`, or raise if this controller cannot follow it."""
         _expect(reference, Reference, "reference", "Reference(u=..., y=...)")
         lacking = reference.u is None and reference.y is not None
         if lacking and self.terminal is not None and self.terminal.needs_input_reference():
@@ -166,19 +169,11 @@ def _check_shapes(sizes: Sizes, parts: Sequence[Part]) -> None:
     condense(Prediction.of(gain, Status.solved), sizes, parts)
 
 
-def _sample(value: Values, channels: int, name: str) -> Array:
-    array = as_floats(value, name)
-    if array.shape != (channels,) and (array.shape, channels) != ((), 1):
-        raise ValueError(f"{name} has shape {array.shape}, but one sample has shape {(channels,)}.")
-    return array
-
-
 @eqx.filter_jit
 @precise
 def _plan(controller: MPC, window: Window, reference: Reference) -> Plan:
     condensed = controller.condense(preview=reference.looks_ahead(controller.sizes))
-    problem, start = receding.factorise(condensed, controller.constraints, controller.solver, None)
-    return receding.plan(condensed, problem, start, window, reference)
+    return receding.plan(condensed, controller.constraints, controller.solver, window, reference)[0]
 
 
 @eqx.filter_jit

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import any_in_batch, precise, select, with_value
@@ -24,18 +25,36 @@ from djmpc.status import Status, first_failure, require
 Window = tuple[Float[Array, "lag m"], Float[Array, "lag p"]]
 
 
-class Factorised(eqx.Module):
+class Rules(eqx.Module):
+    """What every input keeps to, even a fallback."""
+
+    input_range: tuple[Float[Array, "horizon m"], Float[Array, "horizon m"]]
+    sizes: Sizes = eqx.field(static=True)
+    given_inputs: tuple[int, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(constraints: Sequence[Constraint], sizes: Sizes, dtype: DTypeLike) -> "Rules":
+        """Collect the input bounds and the measured disturbances."""
+        upper = jnp.full((sizes.horizon, sizes.inputs), jnp.inf, dtype)
+        lower = -upper
+        for constraint in constraints:
+            if (limits := constraint.input_range(sizes)) is not None:
+                low, high = (limit.astype(dtype) for limit in limits)
+                valid = ordered(low, high)
+                lower = jnp.where(valid & (low > lower), low, lower)
+                upper = jnp.where(valid & (high < upper), high, upper)
+        return Rules((lower, upper), sizes, tuple(i for c in constraints for i in c.given_inputs()))
+
+
+class Factorised(Rules):
     """The part of a controller's state that never changes."""
 
     solver: Solver
     factors: Any
     window: Consistency
-    input_range: tuple[Float[Array, "horizon m"], Float[Array, "horizon m"]]
     status: Status
-    sizes: Sizes = eqx.field(static=True)
     preview: bool = eqx.field(static=True)
     steps_per_solve: int = eqx.field(static=True)
-    given_inputs: tuple[int, ...] = eqx.field(static=True)
 
 
 class Memory(NamedTuple):
@@ -69,40 +88,52 @@ def factorise(
         )
         qp = condensed.qp(outputs, steps_per_solve * sizes.inputs)
     factors, start = solver.factorise(qp)
-
-    upper = jnp.full((sizes.horizon, sizes.inputs), jnp.inf, one.dtype)
-    lower = -upper
-    for constraint in constraints:
-        if (limits := constraint.input_range(sizes)) is not None:
-            low, high = (limit.astype(one.dtype) for limit in limits)
-            valid = ordered(low, high)
-            lower = jnp.where(valid & (low > lower), low, lower)
-            upper = jnp.where(valid & (high < upper), high, upper)
-    given = tuple(i for constraint in constraints for i in constraint.given_inputs())
-    settings = sizes, condensed.preview, steps_per_solve or 1, given
-    return Factorised(
-        solver, factors, condensed.window, (lower, upper), condensed.status, *settings
-    ), start
+    rules = Rules.of(constraints, sizes, one.dtype)
+    shared = rules.input_range, sizes, rules.given_inputs
+    own = solver, factors, condensed.window, condensed.status, condensed.preview
+    return Factorised(*shared, *own, steps_per_solve or 1), start
 
 
 def plan(
-    condensed: Condensed, problem: Factorised, start: Any, window: Window, reference: Reference
-) -> Plan:
-    """Solve once, with a problem that answers with every variable."""
+    condensed: Condensed,
+    constraints: Sequence[Constraint],
+    solver: Solver,
+    window: Window,
+    reference: Reference,
+) -> tuple[Plan, Float[Array, " n"]]:
+    """Factorise and solve once. Return the plan, and all decision variables."""
+    problem, start = factorise(condensed, constraints, solver, None)
     memory = remember(problem, start, window)
     theta = _parameter(problem, memory.window, reference)
     solution, _ = _solve(problem, theta, start)
-    u = _with_given(problem, _inputs(problem, solution, memory.plan), reference)
+    u = with_given(problem, _inputs(problem, solution, memory.plan), reference)
     others = jnp.where(solution.ok, solution.x[u.size :], 0)
     s = jnp.concatenate([u.ravel(), others, _finite_part(theta)])
     cost = (condensed.cost.left @ s) @ (condensed.cost.right @ s)
     violation = jnp.abs(condensed.violations @ s).max(initial=0)
-    return Plan(
-        u, condensed.signals.y_future @ s, cost, solution.status, solution.iterations, violation
+    y = condensed.signals.y_future @ s
+    return Plan(u, y, cost, solution.status, solution.iterations, violation), s[
+        : condensed.variables
+    ]
+
+
+def adopt(memory: Memory, plan: Plan) -> Memory:
+    """Make `plan` the one to follow, if it is good."""
+    new = memory._replace(plan=plan.u, violation=plan.violation, age=jnp.zeros_like(memory.age))
+    return select(plan.ok, new, memory)
+
+
+def present_input(rules: Rules, memory: Memory, status: Status, reference: Reference) -> Array:
+    """Return this sample's input from the newest good plan."""
+    u, (lower, upper) = (
+        lax.dynamic_index_in_dim(memory.plan, memory.age, allow_negative_indices=False),
+        rules.input_range,
     )
+    u = jnp.where(status == Status.solved, u, jnp.clip(u, lower[:1], upper[:1]))
+    return with_given(rules, u, reference)[0]
 
 
-def remember(problem: Factorised, start: Any, window: Window) -> Memory:
+def remember(problem: Rules, start: Any, window: Window) -> Memory:
     """Return the first memory, whose plan holds the window's last input."""
     dtype, horizon = problem.input_range[0].dtype, problem.sizes.horizon
     window = window[0].astype(dtype), window[1].astype(dtype)
@@ -136,10 +167,11 @@ def step(
         new, status, iterations = lax.cond(
             any_in_batch(due), lambda: select(due, solve(), follow), lambda: follow
         )
-    info, (lower, upper) = StepInfo(status, iterations, new.violation), problem.input_range
-    u = lax.dynamic_index_in_dim(new.plan, new.age, allow_negative_indices=False)
-    u = jnp.where(info.ok, u, jnp.clip(u, lower[:1], upper[:1]))
-    return _with_given(problem, u, reference)[0], new, info
+    return (
+        present_input(problem, new, status, reference),
+        new,
+        StepInfo(status, iterations, new.violation),
+    )
 
 
 @eqx.filter_jit
@@ -165,7 +197,7 @@ def _parameter(problem: Factorised, window: Window, reference: Reference) -> Arr
     )
 
 
-def _with_given(problem: Factorised, u: Array, reference: Reference) -> Array:
+def with_given(problem: Rules, u: Array, reference: Reference) -> Array:
     """Put measured disturbances in their columns, so that no old plan stands in for them."""
     if not problem.given_inputs:
         return u

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_count, as_finite
+from djmpc.data.trajectory import as_signal
 
 
 class Plant(eqx.Module):
@@ -21,6 +22,14 @@ class Plant(eqx.Module):
     @abc.abstractmethod
     def step(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> tuple[Array, Array]:
         """Return the next state, and the output that is measured with `u`."""
+
+    def state_after(self, u: Values, x0: Values | None = None) -> Float[Array, " n"]:
+        """Return the state that the inputs `u` leave, without noise: where `record` ended."""
+        inputs = as_signal(u, "u")
+        start = self.initial_state(x0).astype(inputs.dtype)
+        return jax.lax.scan(
+            lambda x, row: (self.step(x, row)[0].astype(x.dtype), None), start, inputs
+        )[0]
 
     def initial_state(self, x0: Values | None) -> Float[Array, " n"]:
         """Check `x0`, or return the default state."""

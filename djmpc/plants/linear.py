@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_finite, as_floats, precise
-from djmpc.linalg import qr, solve_lower
+from djmpc.linalg import solve_square
 from djmpc.plants.interface import Plant
 
 
@@ -57,5 +57,5 @@ class LinearPlant(Plant):
         The plant must have no integrator.
         """
         u = jnp.broadcast_to(as_finite(u, "u"), self.inputs).astype(self.A.dtype)
-        Q, R = qr(jnp.eye(self.states, dtype=self.A.dtype) - self.A)
-        return self.step(solve_lower(R.T, Q.T @ self.B @ u, transpose=True), u)[1]
+        x = solve_square(jnp.eye(self.states, dtype=self.A.dtype) - self.A, self.B @ u)
+        return self.step(x, u)[1]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_positive, precise
+from djmpc.arrays import Values, all_finite, as_positive, precise
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.linalg import solve_lower
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
@@ -32,9 +32,16 @@ class Regularised(DataPredictor):
         self.lambda_alpha = as_positive(lambda_alpha, "lambda_alpha")
         self.lambda_sigma = as_positive(lambda_sigma, "lambda_sigma")
 
-    def weighted(self, slack_steps: int) -> tuple[Array, Status]:
-        """Return [H / √λα, E / √λσ], where E selects the first `slack_steps` outputs."""
-        factor, finite = self.factor()
+    def weighted(self, slack_steps: int, hankel: Array | None = None) -> tuple[Array, Status]:
+        """Return [H / √λα, E / √λσ], where E selects the first `slack_steps` outputs.
+
+        `hankel` stands in for the Hankel matrix of the data.
+        """
+        factor, finite = (
+            self.factor()
+            if hankel is None
+            else (hankel, require(all_finite(hankel), Status.invalid_data))
+        )
         (alpha, sigma), positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
         first = len(factor) - self.hankel_depth * self.sizes.outputs
         E = jnp.eye(len(factor), slack_steps * self.sizes.outputs, k=-first, dtype=factor.dtype)

@@ -82,6 +82,7 @@ def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Arr
 def reduce(qp: ParametricQP) -> Reduced:
     """Whiten the variables, eliminate the equalities, and drop directions that no row sees."""
     dtype = qp.hessian.dtype
+    qp = _with_equalities_in_cost(qp) if len(qp.equalities.of_x) else qp
     L, convex = cholesky(qp.hessian)
     parts = [qp.linear.T, qp.rows.of_x, qp.outputs.of_x, qp.equalities.of_x]
     whitened = solve_lower(L, jnp.vstack(parts).T).T
@@ -124,6 +125,15 @@ def reduce(qp: ParametricQP) -> Reduced:
     return Reduced(
         *values, movable, extent, lax.stop_gradient(equalities), status, conditions, F[:k]
     )
+
+
+def _with_equalities_in_cost(qp: ParametricQP) -> ParametricQP:
+    """Add the equalities' squares, so that the cost need only be definite where they hold."""
+    E, e = qp.equalities.of_x, qp.equalities.of_theta
+    compliance = row_norms(E / jnp.sqrt(nonzero(diagonal(qp.hessian)))[None]) ** 2
+    weighted = lax.optimization_barrier(E.T / nonzero(compliance)[None])
+    changed = qp.hessian + weighted @ E, qp.linear + weighted @ e
+    return eqx.tree_at(lambda qp: (qp.hessian, qp.linear), qp, changed)
 
 
 def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:

@@ -29,6 +29,8 @@ class Run(eqx.Module):
     """The largest violation of a `Soft` constraint in each step's plan. It has no derivative."""
     u_reference: Float[Array, "*batch steps m"]
     y_reference: Float[Array, "*batch steps p"]
+    details: dict[str, Array]
+    """What only some controllers report, such as the excitation of an `AdaptiveMPC`."""
 
     @property
     def ok(self) -> Bool[Array, "*batch steps"]:

@@ -153,4 +153,4 @@ def _closed_loop(
     _, (u, y, measured, info) = lax.scan(sample, (x, state), (times, draws))
     u_wanted, y_wanted = jax.vmap(lambda step: reference.at(step, sizes).rows(sizes, 1))(times)
     wanted = u_wanted[:, 0].astype(u.dtype), y_wanted[:, 0].astype(y.dtype)
-    return Run(u, y, measured, info.status, info.iterations, info.violation, *wanted)
+    return Run(u, y, measured, info.status, info.iterations, info.violation, *wanted, info.details)

@@ -49,6 +49,7 @@ FORMS = {
     "trailing separators": text(end=",\n"),
     "other case and spaces": text(head=([" TIME", "heater_1 ", "temp  °c"],)),
     "units in names": text(head=(["Time (s)", "Heater 1 [%]", "Temp °C"],)),
+    "a last column without a name": text([[*row, "12:00"] for row in ROWS]).replace("12:00", "ok"),
     "unicode minus": text().replace("-", "−"),
     "iso times across a change of zone": with_times(
         "2024-03-31T01:59:56+01:00",

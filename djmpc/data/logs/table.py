@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from djmpc.data.logs.cells import is_text, is_value
+from djmpc.data.logs.cells import is_stamp, is_text, is_value
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z]+[!?/])|%|//)\s*")
 _UNIT = re.compile(
@@ -155,7 +155,13 @@ def _header(
 
 def _check_widths(data: Any, named: int, separator: str) -> None:
     """Refuse a row whose cells may have slid into the wrong columns."""
-    filled = (data != "").to_numpy()
+    filled = (data != "").to_numpy(copy=True)
+    if (
+        named and separator != " "
+    ):  # Times or remarks under no name cannot be a number's other half.
+        filled[:, named:] &= (
+            data.iloc[:, named:].map(lambda c: is_value(c) and not is_stamp(c)).to_numpy(bool)
+        )
     widths = filled.shape[1] - np.argmax(filled[:, ::-1], axis=1)
     usual = named or int(np.median(widths))
     wrong = widths != usual if separator == " " else widths > usual

@@ -1,0 +1,251 @@
+"""MPC on a lifted predictor, by sequential quadratic programming."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from djmpc.arrays import Values, all_finite, as_count, nonzero, precise
+from djmpc.controllers import receding
+from djmpc.controllers.interface import Controller, StepInfo, as_sample
+from djmpc.controllers.mpc import MPC
+from djmpc.controllers.plan import Plan
+from djmpc.controllers.receding import Memory
+from djmpc.data.trajectory import Trajectory
+from djmpc.linalg import solve_square
+from djmpc.predictors.interface import Prediction, Predictor, Sizes, last_window
+from djmpc.predictors.lifted import LiftedHankel
+from djmpc.problem.condensing import Condensed, condense, parameter
+from djmpc.problem.parts import Constraint, Cost, Terminal
+from djmpc.problem.reference import Reference
+from djmpc.solvers.active_set import ActiveSet
+from djmpc.solvers.interface import Solver
+from djmpc.status import Status, first_failure, require
+
+_DEFAULT_SOLVER = ActiveSet()
+
+
+class NonlinearState(NamedTuple):
+    """The state of a `NonlinearMPC`."""
+
+    model: tuple[Array, Status]
+    memory: Memory
+
+
+class NonlinearMPC(Controller):
+    """Like `MPC`, on a `LiftedHankel`.
+
+    If the lifting is convex, a plan is one QP. Otherwise it is found by Gauss-Newton steps with a
+    line search, from the last plan or the last input. `solved` then means a stationary point,
+    usually a local optimum and not always the global one, and `infeasible` that a linearisation
+    was. The derivative is the exact implicit one at that point.
+
+    Parameters
+    ----------
+    max_iterations
+        The most QPs in one solve.
+    """
+
+    predictor: LiftedHankel
+    cost: Cost
+    constraints: tuple[Constraint, ...]
+    terminal: Terminal | None
+    solver: Solver
+    max_iterations: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        predictor: LiftedHankel,
+        cost: Cost,
+        *,
+        constraints: Constraint | Sequence[Constraint] = (),
+        terminal: Terminal | None = None,
+        solver: Solver = _DEFAULT_SOLVER,
+        max_iterations: int = 200,
+    ) -> None:
+        if not isinstance(predictor, LiftedHankel):
+            raise ValueError("NonlinearMPC needs a LiftedHankel. For a linear predictor use MPC.")
+        checked = MPC(
+            _Shape(predictor.sizes), cost, constraints=constraints, terminal=terminal, solver=solver
+        )
+        self.predictor, self.cost, self.constraints = predictor, cost, checked.constraints
+        self.terminal, self.solver = terminal, solver
+        self.max_iterations = as_count(max_iterations, "max_iterations")
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.predictor.sizes
+
+    def plan(self, past: Trajectory, reference: Reference) -> Plan:
+        """Solve once, from the last `lag` rows of `past`."""
+        return _plan(self, self.init(past), reference)
+
+    def init(self, past: Trajectory, reference: Reference | None = None) -> NonlinearState:
+        model = self.predictor.fit()
+        rules = receding.Rules.of(self.constraints, self.sizes, model[0].dtype)
+        return NonlinearState(model, receding.remember(rules, None, last_window(past, self.sizes)))
+
+    def step(
+        self, state: NonlinearState, reference: Reference
+    ) -> tuple[Array, NonlinearState, StepInfo]:
+        plan = _plan(self, state, reference)
+        memory, rules = (
+            receding.adopt(state.memory, plan),
+            receding.Rules.of(self.constraints, self.sizes, plan.u.dtype),
+        )
+        u = receding.present_input(rules, memory, plan.status, reference)
+        return (
+            u,
+            NonlinearState(state.model, memory),
+            StepInfo(plan.status, plan.iterations, memory.violation),
+        )
+
+    def observe(self, state: NonlinearState, u: Values, y: Values) -> NonlinearState:
+        window, age = receding.shift(
+            state.memory.window, state.memory.age, as_sample(u, y, self.sizes), None
+        )
+        return NonlinearState(state.model, state.memory._replace(window=window, age=age))
+
+
+class _Shape(Predictor):
+    """A predictor that is only its sizes, with which `MPC` checks and orders the parts."""
+
+    shape: Sizes = eqx.field(static=True)
+    lag: int = eqx.field(static=True)
+    horizon: int = eqx.field(static=True)
+
+    def __init__(self, shape: Sizes) -> None:
+        self.shape, self.lag, self.horizon = shape, shape.lag, shape.horizon
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.shape
+
+    def prediction(self) -> Prediction:
+        return Prediction.of(
+            jnp.zeros((self.horizon * self.shape.outputs, self.shape.regressors)), Status.solved
+        )
+
+
+class _Search(NamedTuple):
+    x: Float[Array, " n"]
+    """The inputs, then the parts' own variables."""
+    price: Float[Array, ""]
+    """Of a violated constraint, in the merit function."""
+    length: Float[Array, ""]
+    status: Status
+    iterations: Int[Array, ""]
+
+
+@eqx.filter_jit
+@precise
+def _plan(controller: NonlinearMPC, state: NonlinearState, reference: Reference) -> Plan:
+    (gain, valid), memory, sizes = state.model, state.memory, controller.sizes
+    linear = MPC(
+        _Shape(sizes),
+        controller.cost,
+        constraints=controller.constraints,
+        terminal=controller.terminal,
+    )
+    preview, count = linear.checked(reference).looks_ahead(sizes), memory.plan.size
+    window = jax.tree.map(lambda signal: jnp.where(jnp.isfinite(signal), signal, 0), memory.window)
+    theta = parameter(window, reference.rows(sizes, sizes.horizon if preview else 1))
+    blank = jnp.zeros((sizes.horizon * sizes.outputs, sizes.regressors), gain.dtype)
+
+    def outputs(u: Array) -> Array:
+        return controller.predictor.rollout(gain, window, u.reshape(memory.plan.shape)).ravel()
+
+    def problem(prediction: Prediction) -> Condensed:
+        return condense(prediction, sizes, linear.parts, preview=preview)
+
+    def linearised(x: Array) -> tuple[Plan, Array]:
+        """Solve the problem with the outputs linearised at x."""
+        slope, y = jax.jacfwd(lambda u: (outputs(u),) * 2, has_aux=True)(x[:count])
+        tangent = blank.at[:, 0].set(y - slope @ x[:count]).at[:, sizes.future_inputs].set(slope)
+        finite = all_finite(tangent)
+        status = first_failure(valid, require(finite, Status.not_finite))
+        condensed = problem(Prediction.of(jnp.where(finite, tangent, 0), status))
+        return receding.plan(
+            condensed, controller.constraints, controller.solver, memory.window, reference
+        )
+
+    free = problem(Prediction.of(blank, valid, spread=jnp.eye(len(blank), dtype=gain.dtype)))
+    guess = jnp.take(memory.plan, memory.age + jnp.arange(sizes.horizon), axis=0, mode="clip")
+    guess = receding.with_given(
+        receding.Rules.of(controller.constraints, sizes, gain.dtype), guess, reference
+    )
+    start = jnp.pad(guess.ravel(), (0, free.variables - count - len(blank)))
+    if controller.predictor.lifting.convex:
+        return linearised(start)[0]
+
+    def merit(x: Array) -> tuple[Array, Array]:
+        """Return the true cost and the total violation, with the outputs in the place of z."""
+        y = outputs(x[:count])
+        s = jnp.concatenate([x[:count], y, x[count:], theta])
+        # The last rows of the cost are the price ‖z‖², which here is not meant.
+        cost, values = (
+            (free.cost.left @ s)[: -len(y)] @ (free.cost.right @ s)[: -len(y)],
+            free.rows @ s,
+        )
+        violation = jnp.abs(values - jnp.clip(values, free.lower, free.upper)).sum()
+        return cost, violation + jnp.abs(free.equalities @ s).sum()
+
+    eps = jnp.finfo(gain.dtype).eps
+    lengths = jnp.concatenate([jnp.zeros(1, gain.dtype), 0.6 ** jnp.arange(16, dtype=gain.dtype)])
+
+    def improve(last: _Search) -> _Search:
+        plan, target = linearised(last.x)
+        change = target - last.x
+        costs, violations = jax.vmap(lambda length: merit(last.x + length * change))(lengths)
+        # The price must make the step one of descent; rounding must not inflate it.
+        needed = 2 * (plan.cost - costs[0]) / nonzero(violations[0])
+        price = jnp.maximum(last.price, jnp.where(violations[0] > jnp.sqrt(eps), needed, 0))
+        price = jnp.maximum(price, jnp.abs(plan.cost))
+        merits = jnp.nan_to_num(costs + price * violations, nan=jnp.inf)
+        # Near the solution the merits differ by rounding only, and the last length is kept.
+        decisive = merits[0] - merits[1:].min() > 1e3 * eps * jnp.abs(merits[0])
+        length = jnp.where(decisive, lengths[1 + jnp.argmin(merits[1:])], last.length)
+        done = jnp.abs(change).max() <= eps**0.6 * (
+            jnp.abs(target).max() + jnp.abs(window[0]).max()
+        )
+        status = first_failure(plan.status, require(done, Status.iteration_limit))
+        return _Search(
+            last.x + jnp.where(plan.ok, length, 0) * change,
+            price,
+            length,
+            status,
+            last.iterations + 1,
+        )
+
+    def unfinished(last: _Search) -> Array:
+        return (last.status == Status.iteration_limit) & (
+            last.iterations < controller.max_iterations
+        )
+
+    def search(_: object, x: Array) -> tuple[Array, tuple[Array, Array]]:
+        first = _Search(x, lengths[0], lengths[1], Status.iteration_limit, jnp.zeros((), jnp.int32))
+        found = lax.while_loop(unfinished, improve, first)
+        # `custom_root` takes only floats as extra results.
+        return found.x, (
+            (found.status == Status.solved).astype(x.dtype),
+            found.iterations.astype(x.dtype),
+        )
+
+    # A solution is a fixed point of the QP, whose derivative in x supplies the curvature that
+    # Gauss-Newton leaves out.
+    x, (converged, iterations) = lax.custom_root(
+        lambda x: linearised(x)[1] - x,
+        lax.stop_gradient(start),
+        search,
+        lambda derivative, b: solve_square(jax.jacfwd(derivative)(jnp.zeros(b.shape, b.dtype)), b),
+        has_aux=True,
+    )
+    plan, _ = linearised(x)
+    status = first_failure(plan.status, require(converged > 0, Status.iteration_limit))
+    return eqx.tree_at(
+        lambda p: (p.status, p.iterations), plan, (status, iterations.astype(jnp.int32))
+    )
