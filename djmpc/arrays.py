@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -112,6 +113,11 @@ def nonzero(scale: Array) -> Array:
 def with_value(value: Array, derivative_of: Array) -> Array:
     """Return exactly `value`, with the derivative of `derivative_of`. For removing rounding."""
     return jax.lax.stop_gradient(value) + (derivative_of - jax.lax.stop_gradient(derivative_of))
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:

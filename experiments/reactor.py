@@ -189,10 +189,15 @@ def with_package(key: PRNGKeyArray) -> tuple[float, float]:
     errors = []
     for t in range(3000):
         if t % 3 == 0:
-            peer.update_and_solve_data_driven_mpc()
-        applied = peer.get_optimal_control_input_at_step(t % 3)
+            try:
+                peer.update_and_solve_data_driven_mpc()
+            except ValueError:  # It stops at a failed solve; its time is extrapolated.
+                return (time.perf_counter() - began) * 3000 / (t + 1), np.inf
+        applied = peer.get_optimal_control_input_at_step(t % 3).ravel()
         x, y = step(x, applied)
-        peer.store_input_output_measurement(applied, np.array(y), peer.get_du_value_at_step(t % 3))
+        peer.store_input_output_measurement(
+            applied, np.array(y), peer.get_du_value_at_step(t % 3).ravel()
+        )
         errors.append(abs(float(y[0]) - TARGET))
     return time.perf_counter() - began, max(errors[-200:])
 
@@ -203,6 +208,7 @@ def speed(claims: Claims, seeds: list[int]) -> None:
     for seed in seeds:
         key = jax.random.fold_in(KEY, seed)
         (ours, found), (theirs, error) = timed(lambda k=key: run(PUBLISHED, k)), with_package(key)
+        print(f"Seed {seed}: the package ends {error:.1e} away", flush=True)
         claims.check(
             theirs / ours >= 30,
             f"Seed {seed}: {ours:.2f} s against the package's {theirs:.0f} s, {theirs / ours:.0f} "

@@ -57,8 +57,11 @@ def times(samples: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    claims, measured = Claims(), {samples: times(samples) for samples in (400, 4000, 40_000)}
-    for samples in (4000, 40_000):
+    claims, measured = (
+        Claims(),
+        {samples: times(samples) for samples in (400, 4000, 10_000, 100_000)},
+    )
+    for samples in (4000, 100_000):  # Long logs are compressed in blocks; compare like with like.
         (setup, step), (setup_before, step_before) = measured[samples], measured[samples // 10]
         claims.check(
             step < 1.5 * step_before and setup < 11 * setup_before,

@@ -18,7 +18,8 @@ from djmpc.files import write_atomically
 _STYLE = """
 body { font: 1rem/1.5 system-ui, sans-serif; max-width: 44rem; margin: auto; padding: 0.8rem;
        color: #1a1a1a; background: white; overflow-wrap: break-word }
-h1 { font-size: 1.3rem } h2 { font-size: 1.1rem; margin-top: 2rem } img { width: 100%; margin-top: 1rem }
+h1 { font-size: 1.3rem } h2 { font-size: 1.1rem; margin-top: 2rem }
+img { width: 100%; margin-top: 1rem }
 .verdict { padding: 0.8rem; border-left: 0.4rem solid #1a7f37; background: #e9f7ec }
 .verdict.bad { border-color: #b42318; background: #fdecea }
 .table { overflow-x: auto } table { border-collapse: collapse; font-size: 0.9rem }

@@ -6,12 +6,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
+from djmpc.arrays import cores
 from djmpc.controllers.interface import Controller
 from djmpc.data.trajectory import Trajectory
 from djmpc.problem.reference import Reference
 from djmpc.status import Status
+
+_SOLVED, _NOTHING = int(jax.tree.leaves(Status.solved)[0]), np.zeros(0)
+_SPINS = 5000
 
 
 class RealTime:
@@ -36,36 +41,52 @@ class RealTime:
 
     def __init__(self, controller: Controller, past: Trajectory, reference: Reference) -> None:
         self._sizes, self._layout = controller.sizes, _layout(reference)
-        first = controller.init(past, reference)
+        self.reference, first = reference, controller.init(past, reference)
+        # Each array that crosses from Python costs time. So the constant ones are compiled in,
+        # and the others travel packed into one vector.
         leaves, structure = jax.tree.flatten(first)
-        sample = np.zeros(self._sizes.inputs + self._sizes.outputs)
-        # Each array that crosses from Python costs time, so the constant ones are compiled in.
         changing = _changing_leaves(controller, first, reference)
+        (m, p, _, _), unpack_reference = self._sizes, ravel_pytree(reference)[1]
 
-        def observed(memory: dict[int, Any], sample: Any) -> Any:
-            state = jax.tree.unflatten(structure, [memory.get(i, x) for i, x in enumerate(leaves)])
-            if sample is None:
-                return state
-            return controller.observe(state, *jnp.split(sample, [self._sizes.inputs]))
+        def pack(state: Any) -> tuple[Any, Any]:
+            return ravel_pytree(
+                {i: x for i, x in enumerate(jax.tree.leaves(state)) if i in changing}
+            )
 
-        def remembered(state: Any) -> dict[int, Any]:
-            return {i: leaf for i, leaf in enumerate(jax.tree.leaves(state)) if i in changing}
+        def observed(memory: Any, sample: Any) -> Any:
+            known = unpack(memory)
+            state = jax.tree.unflatten(structure, [known.get(i, x) for i, x in enumerate(leaves)])
+            return controller.observe(state, sample[:m], sample[m:]) if len(sample) else state
 
-        def call(memory: dict[int, Any], sample: Any, targets: list[Any]) -> tuple[Any, Any, Any]:
-            reference = jax.tree.unflatten(self._layout[0], targets)
-            u, state, info = controller.step(observed(memory, sample), reference)
-            answer = jnp.append(u, info.ok.astype(u.dtype))
-            return answer, jax.tree.leaves(info.status)[0], remembered(state)
+        def call(memory: Any, given: Any) -> tuple[Any, Any]:
+            sample, targets = jnp.split(given, [len(given) - len(self._targets)])
+            u, state, info = controller.step(
+                observed(memory, sample), unpack_reference(targets.astype(self._targets.dtype))
+            )
+            return pack(state)[0], jnp.append(u, jax.tree.leaves(info.status)[0].astype(u.dtype))
 
-        self._call = jax.jit(call, donate_argnums=0)
-        self._catch_up = jax.jit(lambda *given: remembered(observed(*given)), donate_argnums=0)
-        self._targets, self._reference = jax.tree.leaves(reference), reference
-        self.ok, self._code, self._pending = True, jax.tree.leaves(Status.solved)[0], None
-        # Calls use up the memory that they are given, so compile on one copy and run on another.
-        spare, self._memory = (jax.tree.map(jnp.copy, remembered(first)) for _ in range(2))
-        for given in (None, sample):
-            spare = self._call(spare, given, self._targets)[2]
-        jax.block_until_ready(self._catch_up(spare, sample))
+        def in_one_turn(memory: Any, given: Any) -> tuple[Any, Any]:
+            # XLA spreads the top level of a program over threads, and waking them takes longer
+            # than the step. The body of a loop stays on one.
+            def turn(i: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+                return call(carry[0], given + 0 * i.astype(given.dtype))
+
+            # The count is always one, but XLA must not know, or it would remove the loop.
+            answer = jnp.zeros_like(jax.eval_shape(call, memory, given)[1])
+            return jax.lax.fori_loop(
+                0, 1 + jnp.isnan(jnp.nan_to_num(memory[0])), turn, (memory, answer)
+            )
+
+        self._memory, unpack = pack(first)
+        self._spins = range(_SPINS * (cores() > 1))
+        self._call = jax.jit(in_one_turn, donate_argnums=0)
+        self._catch_up = jax.jit(lambda *given: pack(observed(*given))[0], donate_argnums=0)
+        self.ok, self._code, self._pending = True, _SOLVED, _NOTHING
+        # Calls use up the memory that they are given, so compile on a copy.
+        spare = self._catch_up(jnp.copy(self._memory), np.zeros(m + p))
+        for sample in (_NOTHING, np.zeros(m + p)):
+            spare = self._call(spare, np.concatenate((sample, self._targets)))[0]
+        jax.block_until_ready(spare)
 
     @property
     def reference(self) -> Reference:
@@ -79,18 +100,26 @@ class RealTime:
                 "A new reference must give the same fields, in the same shapes, as the first: "
                 "another would recompile in the middle of the loop."
             )
-        self._targets, self._reference = jax.tree.leaves(reference), reference
+        arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(reference)]
+        self._targets = np.concatenate(arrays, axis=None) if arrays else _NOTHING
+        self._reference = reference
 
     @property
     def status(self) -> Status:
         """How the last solve ended."""
-        return jax.tree.map(lambda _: self._code, Status.solved)
+        return jax.tree.map(lambda _: np.asarray(self._code, np.int32), Status.solved)
 
     def step(self) -> np.ndarray:
         """Return the input to apply now."""
-        answer, self._code, self._memory = self._call(self._memory, self._pending, self._targets)
+        self._memory, answer = self._call(
+            self._memory, np.concatenate((self._pending, self._targets))
+        )
+        for _ in self._spins:  # Going to sleep and being woken would take longer than the wait.
+            if answer.is_ready():
+                break
         answer, was_ok = np.array(answer), self.ok
-        self.ok, self._pending = bool(answer[-1]), None
+        self._code, self._pending = int(answer[-1]), _NOTHING
+        self.ok = self._code == _SOLVED
         if was_ok and not self.ok:
             message = f"Applying the fallback input. {Status[self.status]}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -104,7 +133,7 @@ class RealTime:
                 f"u and y have {u.size} and {y.size} entries, but one sample has "
                 f"{self._sizes.inputs} inputs and {self._sizes.outputs} outputs."
             )
-        if self._pending is not None:
+        if len(self._pending):
             self._memory = self._catch_up(self._memory, self._pending)
         self._pending = np.concatenate((u, y), axis=None)  # It travels with the next step.
 

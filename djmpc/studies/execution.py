@@ -1,7 +1,6 @@
 """Run compiled batches on every core, device and host."""
 
 import functools
-import os
 import re
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from djmpc.arrays import cores
 
 T = TypeVar("T")
 _BATCHED_LAPACK = re.compile(r'@lapack_\w+.*num_batch_dims = "[1-9]')
@@ -97,7 +98,7 @@ class Program:
         lowered = self._traced.lower()
         alone = len(self._devices) == 1 and self._devices[0].platform == "cpu"
         # See `djmpc.linalg`: a user's batched factorisations could deadlock our threads.
-        threads = _cores() if alone and not _BATCHED_LAPACK.search(lowered.as_text()) else 1
+        threads = cores() if alone and not _BATCHED_LAPACK.search(lowered.as_text()) else 1
         return lowered.compile(), threads
 
     def __call__(self, *arguments: Any) -> Any:
@@ -151,10 +152,6 @@ def _jit(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
         return function(*jax.tree.unflatten(structure, leaves))
 
     return jax.jit(call, static_argnums=(0, 1), out_shardings=_everywhere(devices))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -8,9 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from djmpc.controllers.interface import Controller
 from djmpc.data.trajectory import Trajectory
 from djmpc.plants.interface import Plant
-from djmpc.problem.parts import Constraint
+from djmpc.predictors.interface import Predictor
+from djmpc.predictors.rescaled import Rescaled
+from djmpc.problem.parts import Constraint, Part
+from djmpc.problem.terminal import TerminalSet
 from djmpc.studies.domains import Domain, Free, Positive, PositiveDefinite, is_definite
 
 
@@ -70,20 +74,34 @@ def _is_layer(node: Any) -> bool:
     return type(node).__module__.startswith("equinox.nn")
 
 
-def _wrap(tree: Any, *, chosen: bool) -> Any:
-    """Wrap the numbers in `tree`. Data, plants and constraints are facts, unless `chosen`."""
-    facts = () if chosen else (Trajectory, Plant, Constraint)
+def _wrap(tree: Any, *, chosen: bool, weights_only: bool = False) -> Any:
+    """Wrap the numbers in `tree`.
+
+    Unless they were `chosen`, data, plants, constraints and sets stay as they are, and of a
+    controller's parts only the positive weights are tuned: a zero one is switched off.
+    """
+    facts = () if chosen else (Trajectory, Plant, Constraint, TerminalSet)
+    parts = () if chosen or weights_only else (Controller, Predictor, Part)
+    scaled = () if chosen else (Rescaled,)
 
     def wrap(node: Any) -> Any:
+        if isinstance(node, (Domain, *facts)):
+            return node
+        if isinstance(node, Rescaled) and scaled:
+            return eqx.tree_at(lambda r: r.predictor, node, _wrap(node.predictor, chosen=False))
+        if isinstance(node, parts):
+            return _wrap(node, chosen=False, weights_only=True)
         if _is_layer(node):
             return jax.tree.map(lambda x: _Weights(x) if eqx.is_inexact_array(x) else x, node)
-        if not (eqx.is_inexact_array(node) or isinstance(node, float) or type(node) is int):
+        whole = type(node) is int and not weights_only
+        if not (eqx.is_inexact_array(node) or isinstance(node, float) or whole):
             return node
         value = np.asarray(node)
         if is_definite(value):
             return PositiveDefinite(node)
-        return Positive(node) if np.all(value > 0) else Free(node)
+        if np.all(value > 0) and not (weights_only and value.ndim == 2):
+            return Positive(node)
+        return node if weights_only else Free(node)
 
-    return jax.tree.map(
-        wrap, tree, is_leaf=lambda x: isinstance(x, (Domain, *facts)) or _is_layer(x)
-    )
+    kinds = (Domain, *facts, *parts, *scaled)
+    return jax.tree.map(wrap, tree, is_leaf=lambda x: isinstance(x, kinds) or _is_layer(x))

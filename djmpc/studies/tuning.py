@@ -83,8 +83,8 @@ def tune(
         Any pytree, such as a dict, a controller or a network. A positive leaf stays positive and
         a positive definite one stays so; `djmpc.domains` sets another domain for a leaf.
     where
-        Picks what to tune, as for `equinox.tree_at`. By default, every number but those of data,
-        plants and constraints.
+        Picks what to tune, as for `equinox.tree_at`. By default every number, but of a
+        controller only its positive weights.
     steps, runs, starts
         The optimiser's steps, the runs in each, and the starting points. Networks and free
         arrays are not scattered, so with only those there is one start.

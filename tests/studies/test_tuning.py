@@ -136,6 +136,26 @@ def test_leaves_of_a_controller():
     assert (1, pytest.approx(1, rel=0.01)) == (only.params.cost.Q, only.params.cost.R)
 
 
+def test_by_default_a_controllers_scales_sets_and_zero_weights_stay():
+    model = djmpc.StateSpace(djmpc.plants.four_tank(), lag=2, horizon=3)
+    start = djmpc.MPC(
+        djmpc.OffsetFree(djmpc.Rescaled(model, 1.0, 2.0)),
+        djmpc.QuadraticCost(2.0, 0.0),
+        terminal=djmpc.TerminalSet(F=np.ones((1, 12)), upper=1.0),
+    )
+
+    def loss(controller, key):
+        return sum(jnp.tanh(leaf).sum() for leaf in jax.tree.leaves(controller))
+
+    tuned = djmpc.tune(loss, start, key=KEY, steps=3, starts=1).params
+    assert tuned.cost.Q < 2
+    assert tuned.predictor.rate < 0.01
+    restored = eqx.tree_at(
+        lambda c: (c.cost.Q, c.predictor.rate), tuned, (start.cost.Q, start.predictor.rate)
+    )
+    assert eqx.tree_equal(restored, start)
+
+
 def test_network_weights_may_change_sign():
     layer = eqx.tree_at(
         lambda n: (n.weight, n.bias),
