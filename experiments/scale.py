@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from common import Claims, at_rest, tank_controller, tank_data, tank_run, timed
+from common import TANK, TANK_TARGET, Claims, at_rest, tank_controller, tank_data, tank_run, timed
+from threadpoolctl import threadpool_limits
 
 import djmpc
 
@@ -52,8 +53,18 @@ def times(samples: int) -> tuple[float, float]:
     def least(function: Callable[[], object]) -> float:
         return min(timed(function)[0] for _ in range(8))
 
-    setup = least(lambda: controller.init(at_rest(4)))
-    return setup, (least(lambda: tank_run(controller, KEY, 30_000)) - setup) / 30_000
+    @jax.jit
+    def steps(state: object) -> jax.Array:
+        def sample(carry: tuple, _: None) -> tuple[tuple, None]:
+            u, state, _ = controller.step(carry[1], TANK_TARGET)
+            x, y = TANK.step(carry[0], u)
+            return (x, controller.observe(state, u, y)), None
+
+        return jax.lax.scan(sample, (np.zeros(4), state), length=10_000)[0][0]
+
+    state = controller.init(at_rest(4))
+    with threadpool_limits(1):  # On small blocks, BLAS threads only add noise.
+        return least(lambda: controller.init(at_rest(4))), least(lambda: steps(state)) / 10_000
 
 
 def main() -> None:
