@@ -9,6 +9,6 @@ def test_the_readme_example_runs_and_settles(request, capsys):
     assert capsys.readouterr().out.startswith("Every check passed.")
     assert names["runs"].ok.all()
     # Practical stability: it settles near the setpoint, at an offset that depends on the data.
-    error = abs(names["runs"].y - names["runs"].y_reference).mean(axis=0).max(axis=1)
+    error = abs(names["runs"].y - names["runs"].y_reference).mean(axis=0).max(axis=1).tolist()
     assert error[-1] == pytest.approx(error[-50], rel=0.2)
     assert error[-1] < 0.1 * error[0]
