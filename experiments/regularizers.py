@@ -244,7 +244,7 @@ def compare_predictors(claims: Claims) -> None:
                     return cost_of(c, record_of(c, b, data, weights, n), n, key)
 
                 found[name] = tuned_costs(cost, grid, logs)
-            if (plant, length) == ("transmission", case.lengths[0]):  # Elsewhere it takes hours.
+            if (plant, length) == ("transmission", case.lengths[0]):  # Its QP grows with the data.
                 found["SparseHankel"] = tuned_costs(
                     eqx.Partial(sparse_cost, case, noise), ONE[1:5], logs
                 )
