@@ -152,7 +152,7 @@ def _plan(controller: NonlinearMPC, state: NonlinearState, reference: Reference)
         terminal=controller.terminal,
     )
     preview, count = linear.checked(reference).looks_ahead(sizes), memory.plan.size
-    window = jax.tree.map(lambda signal: jnp.where(jnp.isfinite(signal), signal, 0), memory.window)
+    window = jax.tree.map(receding.finite_part, memory.window)
     theta = parameter(window, reference.rows(sizes, sizes.horizon if preview else 1))
     blank = jnp.zeros((sizes.horizon * sizes.outputs, sizes.regressors), gain.dtype)
 

@@ -36,9 +36,6 @@ class RealTime:
     [2.] [1.] True
     """
 
-    ok: bool
-    """False if the last input was a fallback."""
-
     def __init__(self, controller: Controller, past: Trajectory, reference: Reference) -> None:
         self._sizes, self._layout = controller.sizes, _layout(reference)
         self.reference, first = reference, controller.init(past, reference)
@@ -81,7 +78,7 @@ class RealTime:
         self._spins = range(_SPINS * (cores() > 1))
         self._call = jax.jit(in_one_turn, donate_argnums=0)
         self._catch_up = jax.jit(lambda *given: pack(observed(*given))[0], donate_argnums=0)
-        self.ok, self._code, self._pending = True, _SOLVED, _NOTHING
+        self._code, self._pending = _SOLVED, _NOTHING
         # Calls use up the memory that they are given, so compile on a copy.
         spare = self._catch_up(jnp.copy(self._memory), np.zeros(m + p))
         for sample in (_NOTHING, np.zeros(m + p)):
@@ -105,6 +102,11 @@ class RealTime:
         self._reference = reference
 
     @property
+    def ok(self) -> bool:
+        """False if the last input was a fallback."""
+        return self._code == _SOLVED
+
+    @property
     def status(self) -> Status:
         """How the last solve ended."""
         return jax.tree.map(lambda _: np.asarray(self._code, np.int32), Status.solved)
@@ -119,7 +121,6 @@ class RealTime:
                 break
         answer, was_ok = np.array(answer), self.ok
         self._code, self._pending = int(answer[-1]), _NOTHING
-        self.ok = self._code == _SOLVED
         if was_ok and not self.ok:
             message = f"Applying the fallback input. {Status[self.status]}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -108,7 +108,7 @@ def plan(
     solution, _ = _solve(problem, theta, start)
     u = with_given(problem, _inputs(problem, solution, memory.plan), reference)
     others = jnp.where(solution.ok, solution.x[u.size :], 0)
-    s = jnp.concatenate([u.ravel(), others, _finite_part(theta)])
+    s = jnp.concatenate([u.ravel(), others, finite_part(theta)])
     cost = (condensed.cost.left @ s) @ (condensed.cost.right @ s)
     violation = jnp.abs(condensed.violations @ s).max(initial=0)
     y = condensed.signals.y_future @ s
@@ -137,7 +137,7 @@ def remember(problem: Rules, start: Any, window: Window) -> Memory:
     """Return the first memory, whose plan holds the window's last input."""
     dtype, horizon = problem.input_range[0].dtype, problem.sizes.horizon
     window = window[0].astype(dtype), window[1].astype(dtype)
-    held = jnp.clip(_finite_part(window[0][-1:]), *problem.input_range)
+    held = jnp.clip(finite_part(window[0][-1:]), *problem.input_range)
     return Memory(window, start, held, jnp.zeros((), dtype), jnp.array(horizon, jnp.int32))
 
 
@@ -185,7 +185,7 @@ def shift(
         if averaging is None:
             return rows
         # A bad sample must not stay in the average for ever.
-        change = averaging.astype(past.dtype) * _finite_part(rows[:1] - past[:1])
+        change = averaging.astype(past.dtype) * finite_part(rows[:1] - past[:1])
         return jnp.vstack([past[:1] + change, rows[1:]])
 
     return (moved(window[0], sample[0]), moved(window[1], sample[1])), jnp.minimum(age + 1, 2**30)
@@ -219,7 +219,8 @@ def _solve(problem: Factorised, theta: Array, start: Any) -> tuple[Solution, Any
     return Solution(solution.x, status, solution.iterations), start
 
 
-def _finite_part(values: Array) -> Array:
+def finite_part(values: Array) -> Array:
+    """Replace NaN and inf by zero."""
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
