@@ -66,6 +66,7 @@ from djmpc.problem.reference import Reference
 from djmpc.problem.soft import Soft
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality, TerminalSet
 from djmpc.solvers.active_set import ActiveSet
+from djmpc.solvers.kernel.library import backend, use_backend
 from djmpc.solvers.osqp import OSQP
 from djmpc.solvers.proximal import Proximal
 from djmpc.solvers.solve import solve_qp
@@ -132,6 +133,7 @@ __all__ = [
     "TerminalEquality",
     "TerminalSet",
     "Trajectory",
+    "backend",
     "calibrate",
     "design_terminal",
     "diagnose",
@@ -164,6 +166,7 @@ __all__ = [
     "tighten_by_sampling",
     "to_control",
     "tune",
+    "use_backend",
 ]
 
 __version__ = version("djmpc")

@@ -151,11 +151,6 @@ def nonzero(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, 1)
 
 
-def with_value(value: Array, derivative_of: Array) -> Array:
-    """Return exactly `value`, with the derivative of `derivative_of`. For removing rounding."""
-    return jax.lax.stop_gradient(value) + (derivative_of - jax.lax.stop_gradient(derivative_of))
-
-
 def cores() -> int:
     """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+
+from djmpc.solvers.interface import Affine, ParametricQP
 
 KINDS = ["plain", "degenerate", "dependent", "equalities", "vertex", "infeasible"]
 
@@ -18,6 +21,13 @@ class Planted(NamedTuple):
     @property
     def problem(self):
         return self[:5]
+
+
+def family(P, G, lower, upper):
+    """The problems whose linear term is the parameter."""
+    identity = jnp.eye(len(P), dtype=P.dtype)
+    rows, outputs = Affine(G, 0 * G), Affine(identity, 0 * identity)
+    return ParametricQP(P, identity, rows, lower, upper, Affine(G[:0], G[:0]), outputs, 1)
 
 
 def planted(rng, kind="plain", n=8, m=14, condition=1e2):

@@ -93,7 +93,7 @@ def export_c(
     )
     if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in taken:
         raise ValueError(f"name = {name!r} must be a C identifier that the file has no use for.")
-    if controller.blueprint.arguments["controller"].predictor.averaging is not None:
+    if controller.blueprint.result.filter.averaging is not None:
         raise ValueError("OffsetFree keeps an average, and the C has no state. Use export_step.")
     problem, (m, p, lag, _) = controller.blueprint.result, controller.sizes
     law, tolerance = problem.solver, tolerances(problem.solver.gains.dtype)
@@ -105,8 +105,8 @@ def export_c(
         "gains": law.gains[:, :m],
         "conditions": np.vstack([blank, *(c.residual for c in checks)]),
         "allowances": np.vstack([blank, *allowed]),
-        "lower": problem.input_range[0][0],
-        "upper": problem.input_range[1][0],
+        "lower": problem.rules.input_range[0][0],
+        "upper": problem.rules.input_range[1][0],
     }
     source = _SOURCE.substitute(
         name=name,

@@ -18,6 +18,7 @@ from djmpc.app.demo import demo
 from djmpc.app.report import Report, Section
 from djmpc.app.storage import save
 from djmpc.data.logs.reader import Log, open_log
+from djmpc.solvers.kernel.library import backend, describe_backend
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -26,6 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     plt.switch_backend("Agg")
     try:
         options = parse(sys.argv[1:] if argv is None else argv)
+        backend()  # A wrong DJMPC_BACKEND is reported before any work.
         report, written = {"demo": _demo, "inspect": _inspect, "design": _design, "study": _study}[
             options.command
         ](options)
@@ -44,13 +46,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             "ok": report.ok,
             "verdict": report.verdict,
             **report.facts,
+            "backend": backend(),
             "files": list(map(str, written)),
         }
         print(json.dumps(_finite(facts), indent=1))
     else:
-        text = "\n".join(
-            [str(report), *([""] if written else []), *(f"Wrote {path}" for path in written)]
-        )
+        lines = [str(report)]
+        if written:
+            lines += ["", f"Ran on {describe_backend()}."]
+            lines += [f"Wrote {path}" for path in written]
+        text = "\n".join(lines)
         print(text.encode(encoding := sys.stdout.encoding or "utf-8", "replace").decode(encoding))
     return 0 if report.ok else 1
 

@@ -9,8 +9,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from djmpc.arrays import select
-from djmpc.controllers import receding
 from djmpc.controllers.mpc import MPC
+from djmpc.controllers.record import remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.files import write_atomically
 from djmpc.problem.formulation import expect
@@ -50,7 +50,7 @@ def export_step(
     ) -> tuple[Array, Array, Array]:
         observed = controller.observe(first._replace(memory=unflatten(memory[1:])), u, y).memory
         window = jnp.tile(u, (lag, 1)), jnp.tile(y, (lag, 1))
-        fresh = receding.remember(first.problem, first.memory.warm_start, window)
+        fresh = remember(first.record.rules, first.memory.warm_start, window)
         state = first._replace(memory=select(memory[0] == 0, fresh, observed))
         u, state, info = controller.step(state, Reference(u_reference, y_reference))
         return jnp.insert(ravel_pytree(state.memory)[0], 0, 1), u, info.ok

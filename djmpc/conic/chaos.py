@@ -11,11 +11,11 @@ from scipy import stats
 from djmpc.arrays import Values, as_probability, select
 from djmpc.conic.chaos_program import NAME, ChaosProgram
 from djmpc.conic.host import on_host
-from djmpc.controllers import receding
+from djmpc.controllers import receding, sample
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.receding import Memory, Rules, Window
+from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.design.disturbances import stochastic_predictor
 from djmpc.design.extended import require_concrete, require_tracking, square_root
@@ -125,13 +125,14 @@ class PolynomialChaosMPC(Designed):
         controller, window = self.blueprint.arguments["controller"], last_window(past, self.sizes)
         dtype, n = controller.predictor.logged()[0].y.dtype, window[0].size + window[1].size
         rules = Rules.of(controller.constraints, self.sizes, dtype)
-        return ChaosState(rules, receding.remember(rules, jnp.zeros((n, 1 + n), dtype), window))
+        return ChaosState(rules, remember(rules, jnp.zeros((n, 1 + n), dtype), window))
 
     def step(self, state: ChaosState, reference: Reference) -> tuple[Array, ChaosState, StepInfo]:
         return _step(self, state, reference)
 
     def observe(self, state: ChaosState, u: Values, y: Values) -> ChaosState:
-        return state._replace(memory=receding.observe(state.memory, as_sample(u, y, self.sizes)))
+        memory = sample.observe(Filter(), state.memory, as_sample(u, y, self.sizes))
+        return state._replace(memory=memory)
 
 
 def _parameter(chaos: PolynomialChaosMPC, window: Window, reference: Reference) -> Array:

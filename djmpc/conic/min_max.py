@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from djmpc.arrays import Values, as_positive, finite_part, is_concrete
 from djmpc.conic.host import on_host
 from djmpc.conic.min_max_program import NAME, MinMaxProgram
-from djmpc.controllers import receding
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
+from djmpc.controllers.record import Rules
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.design.extended import block_diag, require_concrete, square_root
 from djmpc.predictors.interface import Sizes
@@ -147,9 +147,7 @@ def _step(
     at_origin = ~jnp.any(jnp.hstack(reference.rows(sizes, 1)) != 0)
     status = first_failure(require(at_origin, Status.infeasible), status)
     gain = jnp.where(status == Status.solved, gain, state.gain)
-    lower, upper = receding.Rules.of(
-        blueprint.arguments["constraints"], sizes, gain.dtype
-    ).input_range
+    lower, upper = Rules.of(blueprint.arguments["constraints"], sizes, gain.dtype).input_range
     u = jnp.clip(gain @ finite_part(state.x), lower[0], upper[0])
     details = {"cost_bound": jnp.where(status == Status.solved, bound, jnp.inf)}
     info = StepInfo(status, jnp.ones((), jnp.int32), jnp.zeros_like(bound), details)

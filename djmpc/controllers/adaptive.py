@@ -20,9 +20,8 @@ from djmpc.arrays import (
 from djmpc.controllers import receding
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC
-from djmpc.controllers.receding import Memory, Window
+from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
 from djmpc.data.trajectory import Trajectory
-from djmpc.linalg import solve_lower, svd
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.predictors.robust import RobustHankel
 from djmpc.predictors.triangular import from_triangular, regularised_factor
@@ -30,6 +29,7 @@ from djmpc.problem.condensing import condense
 from djmpc.problem.formulation import checked, parts_of
 from djmpc.problem.parts import Part, Product, Signals, Terms
 from djmpc.problem.reference import Reference
+from djmpc.solvers.linalg import solve_lower, svd
 from djmpc.status import Status, first_failure
 
 
@@ -171,8 +171,8 @@ def _init(adaptive: AdaptiveMPC, u: Array, y: Array) -> AdaptiveState:
         jnp.pad(s.astype(H.dtype), ((sizes.depth - len(s), 0), (0, 0)), constant_values=np.nan)
         for s in (u, y)
     )
-    rules = receding.Rules.of(adaptive.controller.constraints, sizes, H.dtype)
-    memory = receding.remember(rules, None, (u[-sizes.lag :], y[-sizes.lag :]))
+    rules = Rules.of(adaptive.controller.constraints, sizes, H.dtype)
+    memory = remember(rules, None, (u[-sizes.lag :], y[-sizes.lag :]))
     zero = jnp.zeros((), H.dtype)
     return AdaptiveState(
         memory, H, (u, y), jnp.zeros_like(H[0]), jnp.array(True), zero, jnp.zeros((), jnp.int32)
@@ -181,7 +181,7 @@ def _init(adaptive: AdaptiveMPC, u: Array, y: Array) -> AdaptiveState:
 
 @eqx.filter_jit
 def _observe(state: AdaptiveState, sample: tuple[Array, Array]) -> AdaptiveState:
-    recent, age = receding.shift(state.recent, state.memory.age, sample, None)
+    recent, age = receding.observe(Filter(), state.recent, state.memory.age, sample)
     H, lag = state.hankel, len(state.memory.window[0])
     column = jnp.concatenate([jnp.ones(1, H.dtype), recent[0].ravel(), recent[1].ravel()])[
         -len(H) :
@@ -202,7 +202,7 @@ def _step(
         due, lambda: _replan(adaptive, state, reference), state
     )
     rules, memory = (
-        receding.Rules.of(controller.constraints, adaptive.sizes, state.hankel.dtype),
+        Rules.of(controller.constraints, adaptive.sizes, state.hankel.dtype),
         state.memory,
     )
     if adaptive.dither is not None and adaptive.key is not None:

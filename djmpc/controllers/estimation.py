@@ -22,9 +22,8 @@ from djmpc.arrays import (
     per_channel,
     precise,
 )
-from djmpc.controllers import receding
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
-from djmpc.controllers.receding import Window
+from djmpc.controllers.record import Filter, Window
 from djmpc.data.hankel import hankel_factor
 from djmpc.data.trajectory import Data, Trajectory, aligned, experiments
 from djmpc.predictors.interface import Sizes, last_window
@@ -260,7 +259,7 @@ def _init(estimator: MovingHorizonEstimator, window: Window, guess: Array) -> Es
 
 @eqx.filter_jit
 def _observe(state: EstimatorState, sample: tuple[Array, Array]) -> EstimatorState:
-    window, _ = receding.shift(state.window, jnp.zeros((), jnp.int32), sample, None)
+    window = Filter().moved(state.window, sample)
     new = _solve(state.problem, window, state.estimates[0], state.warm_start)
     return new._replace(estimates=jnp.vstack([state.estimates[1:], new.latest.x]))
 

@@ -8,10 +8,11 @@ import equinox as eqx
 from jaxtyping import Array
 
 from djmpc.arrays import Values, as_count, precise
-from djmpc.controllers import receding
+from djmpc.compilation import quick_jit
+from djmpc.controllers import receding, sample
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.receding import Factorised, Memory, Window
+from djmpc.controllers.record import Memory, Record, Window, factorise, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Predictor, Sizes, last_window
 from djmpc.problem.condensing import Condensed, condense
@@ -27,7 +28,7 @@ from djmpc.solvers.proximal import Proximal
 class MPCState(NamedTuple):
     """The state of an `MPC`. After changing the controller, get a new one from `init`."""
 
-    problem: Factorised
+    record: Record
     memory: Memory
 
 
@@ -104,19 +105,22 @@ class MPC(Controller):
         preview = reference is not None and checked(reference, self.terminal).looks_ahead(
             self.sizes
         )
-        return _init(self, last_window(past, self.sizes), preview)
+        window = last_window(past, self.sizes)
+        # The record is a program of its own, so that a study can make it once for all runs.
+        record, start = _factorise(self, preview)
+        return MPCState(record, _remember(record.rules, start, window))
 
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
-        problem, memory = state
-        if checked(reference, self.terminal).looks_ahead(self.sizes) and not problem.layout.preview:
-            problem = _init(self, memory.window, True).problem
-        u, memory, info = receding.step(problem, memory, reference)
-        # Handing back the very same problem lets `scan` keep it out of its carry.
-        return u, MPCState(problem, memory), info
+        record, memory = state
+        if checked(reference, self.terminal).looks_ahead(self.sizes) and not record.layout.preview:
+            record, _ = _factorise(self, preview=True)
+        u, memory, info = sample.step(record, memory, reference)
+        # Handing back the very same record lets `scan` keep it out of its carry.
+        return u, MPCState(record, memory), info
 
     def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:
-        sample, averaging = as_sample(u, y, self.sizes), self.predictor.averaging
-        return state._replace(memory=receding.observe(state.memory, sample, averaging))
+        memory = sample.observe(state.record.filter, state.memory, as_sample(u, y, self.sizes))
+        return state._replace(memory=memory)
 
 
 def condensed(controller: MPC, *, preview: bool = False) -> Condensed:
@@ -139,16 +143,23 @@ def suitable_solver(solver: Solver, predictor: Any, cost: Any) -> Solver:
     return solver
 
 
-@eqx.filter_jit
+@quick_jit
 @precise
 def _plan(controller: MPC, window: Window, reference: Reference) -> Plan:
     problem = condensed(controller, preview=reference.looks_ahead(controller.sizes))
     return receding.plan(problem, controller.constraints, controller.solver, window, reference)[0]
 
 
-@eqx.filter_jit
+@quick_jit
 @precise
-def _init(controller: MPC, window: Window, preview: bool) -> MPCState:
-    settings = controller.constraints, controller.solver, controller.steps_per_solve
-    problem, start = receding.factorise(condensed(controller, preview=preview), *settings)
-    return MPCState(problem, receding.remember(problem, start, window))
+def _factorise(controller: MPC, preview: bool) -> tuple[Record, Any]:
+    return factorise(
+        condensed(controller, preview=preview),
+        controller.constraints,
+        controller.solver,
+        controller.steps_per_solve,
+        averaging=controller.predictor.averaging,
+    )
+
+
+_remember = quick_jit(remember)

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from djmpc.arrays import Values, as_finite, is_concrete, per_channel, precise
-from djmpc.controllers import receding
+from djmpc.controllers import receding, sample
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC, condensed
-from djmpc.controllers.receding import Factorised, Memory, Window
+from djmpc.controllers.record import Memory, Record, Window, factorise, remember
 from djmpc.controllers.triggers import Trigger
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes, last_window
@@ -23,7 +23,7 @@ from djmpc.status import Status, first_failure, require
 class NetworkedState(NamedTuple):
     """The state of a `NetworkedMPC`."""
 
-    problem: Factorised
+    record: Record
     memory: Memory
     targets: Float[Array, "horizon columns"]
     """The references and prices for which the plan was made."""
@@ -91,11 +91,10 @@ class NetworkedMPC(Controller):
             raise ValueError("step takes one flag. Give a pattern to NetworkedMPC(lost=...).")
         reference = checked(reference, self.controller.terminal)
         u, changed, info = _step(self, state, reference, jnp.asarray(lost, bool))
-        return u, changed._replace(problem=state.problem), info
+        return u, changed._replace(record=state.record), info
 
     def observe(self, state: NetworkedState, u: Values, y: Values) -> NetworkedState:
-        sample, averaging = as_sample(u, y, self.sizes), self.controller.predictor.averaging
-        memory = receding.observe(state.memory, sample, averaging)
+        memory = sample.observe(state.record.filter, state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory, time=state.time + 1)
 
 
@@ -113,16 +112,18 @@ def _as_flags(lost: Values) -> Array:
 @eqx.filter_jit
 @precise
 def _init(controller: MPC, window: Window) -> NetworkedState:
-    problem, start = receding.factorise(
+    record, start = factorise(
         condensed(controller, preview=True),
         controller.constraints,
         controller.solver,
         1,
+        averaging=controller.predictor.averaging,
         whole_plans=True,
     )
-    memory, (m, p, _, horizon) = receding.remember(problem, start, window), controller.sizes
+    memory = remember(record.rules, start, window, whole_plans=True)
+    m, p, _, horizon = controller.sizes
     targets, time = jnp.zeros((horizon, 2 * m + p), memory.plan.dtype), jnp.zeros((), jnp.int32)
-    return NetworkedState(problem, memory, targets, jnp.array(True), memory.plan[0], time)
+    return NetworkedState(record, memory, targets, jnp.array(True), memory.plan[0], time)
 
 
 @eqx.filter_jit
@@ -147,15 +148,15 @@ def _step(
         else trigger.fires(memory)
     )
     sent = wanted & ~lost
-    u, memory, info = receding.step(state.problem, memory, reference, due=sent)
+    u, memory, info = sample.step(state.record, memory, reference, due=sent)
     stranded = lost & ((memory.age >= sizes.horizon) | (not networked.buffered))
     status = first_failure(require(~stranded, Status.disconnected), info.status)
     if not networked.buffered:
         u = jnp.where(
-            lost, receding.with_given(state.problem, state.last_input[None], reference)[0], u
+            lost, receding.with_given(state.record.rules, state.last_input[None], reference)[0], u
         )
-    u = jnp.where(stranded, jnp.clip(u, *(limit[0] for limit in state.problem.input_range)), u)
+    u = jnp.where(stranded, jnp.clip(u, *(limit[0] for limit in state.record.rules.input_range)), u)
     replaced = sent & info.ok
     targets = jnp.where(replaced, targets, state.targets)
-    new = NetworkedState(state.problem, memory, targets, wanted & ~replaced, u, state.time)
+    new = NetworkedState(state.record, memory, targets, wanted & ~replaced, u, state.time)
     return u, new, StepInfo(status, info.iterations, info.violation, {"sent": sent})

@@ -10,13 +10,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import Values, all_finite, as_count, finite_part, nonzero, precise
-from djmpc.controllers import receding
+from djmpc.controllers import receding, sample
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.receding import Memory
+from djmpc.controllers.record import Filter, Memory, Rules, remember
 from djmpc.data.trajectory import Trajectory
-from djmpc.linalg import solve_square
 from djmpc.predictors.interface import ExplicitPrice, Prediction, Sizes, last_window
 from djmpc.predictors.lifted import LiftedHankel
 from djmpc.problem.condensing import Condensed, condense
@@ -25,6 +24,7 @@ from djmpc.problem.parts import Constraint, Cost, Terminal
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.interface import Solver
+from djmpc.solvers.linalg import solve_square
 from djmpc.status import Status, first_failure, require
 
 
@@ -84,8 +84,8 @@ class NonlinearMPC(Controller):
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> NonlinearState:
         model = self.predictor.fit()
-        rules = receding.Rules.of(self.constraints, self.sizes, model[0].dtype)
-        return NonlinearState(model, receding.remember(rules, None, last_window(past, self.sizes)))
+        rules = Rules.of(self.constraints, self.sizes, model[0].dtype)
+        return NonlinearState(model, remember(rules, None, last_window(past, self.sizes)))
 
     def step(
         self, state: NonlinearState, reference: Reference
@@ -93,7 +93,7 @@ class NonlinearMPC(Controller):
         plan = _plan(self, state, reference)
         memory, rules = (
             receding.adopt(state.memory, plan),
-            receding.Rules.of(self.constraints, self.sizes, plan.u.dtype),
+            Rules.of(self.constraints, self.sizes, plan.u.dtype),
         )
         u = receding.present_input(rules, memory, plan.status, reference)
         return (
@@ -103,7 +103,8 @@ class NonlinearMPC(Controller):
         )
 
     def observe(self, state: NonlinearState, u: Values, y: Values) -> NonlinearState:
-        return state._replace(memory=receding.observe(state.memory, as_sample(u, y, self.sizes)))
+        memory = sample.observe(Filter(), state.memory, as_sample(u, y, self.sizes))
+        return state._replace(memory=memory)
 
 
 class _Search(NamedTuple):
@@ -146,7 +147,7 @@ def _plan(controller: NonlinearMPC, state: NonlinearState, reference: Reference)
     free = problem(Prediction.of(blank, valid, spread=identity, extra=unpriced))
     guess = receding.rest_of(memory.plan, memory.age)
     guess = receding.with_given(
-        receding.Rules.of(controller.constraints, sizes, gain.dtype), guess, reference
+        Rules.of(controller.constraints, sizes, gain.dtype), guess, reference
     )
     start = jnp.pad(guess.ravel(), (0, free.variables - count - len(blank)))
     if controller.predictor.lifting.convex:

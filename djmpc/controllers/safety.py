@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_floats, precise
-from djmpc.controllers import receding
+from djmpc.controllers import receding, sample
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
-from djmpc.controllers.receding import Factorised, Memory, Window
+from djmpc.controllers.record import Memory, Record, Window, factorise, remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.predictors.interface import Prediction, Predictor, Sizes, last_window
 from djmpc.problem.condensing import condense
@@ -33,9 +33,9 @@ _TIE_BREAK = {8: 1e-6, 4: 1e-3}
 class FilterState(NamedTuple):
     """The state of a `SafetyFilter`."""
 
-    keep: Factorised
+    keep: Record
     """The problem with the first input fixed to the proposal."""
-    change: Factorised
+    change: Record
     memory: Memory
     warm_start: Any
     """Of `keep`; the memory has that of `change`."""
@@ -146,8 +146,8 @@ class SafetyFilter(Controller):
     def observe(self, state: FilterState, u: Values, y: Values) -> FilterState:
         if isinstance(self.policy, Controller):
             state = state._replace(policy=self.policy.observe(state.policy, u, y))
-        sample, averaging = as_sample(u, y, self.sizes), self.predictor.averaging
-        return state._replace(memory=receding.observe(state.memory, sample, averaging))
+        memory = sample.observe(state.change.filter, state.memory, as_sample(u, y, self.sizes))
+        return state._replace(memory=memory)
 
 
 class _Nearness(Part):
@@ -192,15 +192,16 @@ def _init(safety: SafetyFilter, window: Window) -> FilterState:
     prediction = Prediction.of(whole.gain, whole.status, window=whole.window)
     preview = any(constraint.given_inputs() for constraint in safety.constraints)
     (keep, first), (change, second) = (
-        receding.factorise(
+        factorise(
             condense(prediction, sizes, _parts(safety, fixed=fixed), preview=preview),
             safety.constraints,
             safety.solver,
             1,
+            averaging=safety.predictor.averaging,
         )
         for fixed in (True, False)
     )
-    return FilterState(keep, change, receding.remember(change, second, window), first, None)
+    return FilterState(keep, change, remember(change.rules, second, window), first, None)
 
 
 @eqx.filter_jit
@@ -215,11 +216,13 @@ def _filter(
     state: FilterState, proposal: Float[Array, " m"], reference: Reference
 ) -> tuple[Array, Memory, Any, StepInfo]:
     keep, change, memory, start, _ = state
-    proposal = receding.with_given(keep, proposal.astype(memory.plan.dtype)[None], reference)[0]
-    _, kept, first = receding.step(keep, memory._replace(warm_start=start), reference, proposal)
+    proposal = receding.with_given(keep.rules, proposal.astype(memory.plan.dtype)[None], reference)[
+        0
+    ]
+    _, kept, first = sample.step(keep, memory._replace(warm_start=start), reference, proposal)
     memory = kept._replace(warm_start=memory.warm_start)
-    u, memory, info = receding.step(change, memory, reference, proposal, due=~first.ok)
-    lower, upper = keep.input_range
+    u, memory, info = sample.step(change, memory, reference, proposal, due=~first.ok)
+    lower, upper = keep.rules.input_range
     u = jnp.where(first.ok & jnp.all((lower[0] <= proposal) & (proposal <= upper[0])), proposal, u)
     details = {"change": jnp.where(jnp.isfinite(proposal), u - proposal, 0)}
     iterations = first.iterations + info.iterations

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from djmpc.arrays import Values, as_count, as_finite, check_sign, per_channel
-from djmpc.controllers.receding import Memory
+from djmpc.controllers.record import Memory
 
 
 class Trigger(eqx.Module):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_count
 from djmpc.data.trajectory import Data, Trajectory, as_signal, experiments
-from djmpc.linalg import compress
+from djmpc.solvers.linalg import compress
 
 _BLOCK = 2048
 """Columns compressed at a time: enough for an efficient QR, few enough to stay in cache."""

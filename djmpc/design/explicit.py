@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_count
-from djmpc.controllers import receding
+from djmpc.controllers import sample
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo
 from djmpc.controllers.mpc import MPC, MPCState
+from djmpc.controllers.record import remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.design.extended import require_concrete, require_tracking
 from djmpc.design.regions import regions
@@ -64,7 +65,7 @@ class ExplicitMPC(Designed):
         require_tracking(controller, "ExplicitMPC")
         limit, (m, p, lag, _) = as_count(max_regions, "max_regions"), controller.sizes
         rest = Trajectory(np.zeros((lag, m)), np.zeros((lag, p)), input_names=default_names("u", m))
-        problem = controller.replace(solver=ActiveSet()).init(rest).problem
+        problem = controller.replace(solver=ActiveSet()).init(rest).record
         reduced = problem.factors
         if not (status := first_failure(problem.status, reduced.status)) == Status.solved:
             raise ValueError(f"ExplicitMPC: {Status[status]}")
@@ -97,14 +98,14 @@ class ExplicitMPC(Designed):
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> MPCState:
         problem = self.blueprint.result
-        return MPCState(problem, receding.remember(problem, None, last_window(past, self.sizes)))
+        return MPCState(problem, remember(problem.rules, None, last_window(past, self.sizes)))
 
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
         if checked(reference, self.blueprint.arguments["controller"].terminal).looks_ahead(
             self.sizes
         ):
             raise ValueError("ExplicitMPC takes setpoints only. Give the Reference preview=False.")
-        u, memory, info = receding.step(*state, reference)
+        u, memory, info = sample.step(*state, reference)
         return u, state._replace(memory=memory), info
 
     def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:

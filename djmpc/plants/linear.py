@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_finite, as_floats, precise
-from djmpc.linalg import solve_square
 from djmpc.plants.interface import Plant
+from djmpc.solvers.linalg import solve_square
 
 
 class LinearPlant(Plant):

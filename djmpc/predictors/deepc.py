@@ -4,11 +4,11 @@ import jax.numpy as jnp
 
 from djmpc.arrays import Values
 from djmpc.data.trajectory import Data
-from djmpc.linalg import solve_lower
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import beyond_rounding, square_spread
 from djmpc.predictors.robust import Regularised
 from djmpc.predictors.triangular import regularised_factor
+from djmpc.solvers.linalg import solve_lower
 from djmpc.status import first_failure
 
 

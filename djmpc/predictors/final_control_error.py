@@ -8,10 +8,10 @@ import numpy as np
 
 from djmpc.arrays import as_count
 from djmpc.data.trajectory import Data, Trajectory
-from djmpc.linalg import solve_lower
 from djmpc.predictors.interface import ModelDoubt, Prediction, Predictor, Sizes
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.spc import SPC
+from djmpc.solvers.linalg import solve_lower
 
 
 class FinalControlError(Predictor):

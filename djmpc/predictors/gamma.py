@@ -8,10 +8,10 @@ from jaxtyping import Array
 from djmpc.arrays import Values, as_positive
 from djmpc.data.excitation import rank_tolerance
 from djmpc.data.trajectory import Data
-from djmpc.linalg import solve_lower, triangular_factor
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import LeastSquaresPredictor, regress, square_spread
 from djmpc.predictors.robust import positive_weights
+from djmpc.solvers.linalg import solve_lower, triangular_factor
 from djmpc.status import first_failure
 
 

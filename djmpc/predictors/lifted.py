@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, all_finite, as_count, as_finite, as_positive, is_concrete, precise
 from djmpc.data.trajectory import Data, Trajectory, experiments
-from djmpc.linalg import row_norms, solve_square
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.predictors.liftings import Lifting, Samples
 from djmpc.predictors.regression import regress
+from djmpc.solvers.linalg import row_norms, solve_square
 from djmpc.status import Status, first_failure, require
 
 _NEWTON_STEPS = 12

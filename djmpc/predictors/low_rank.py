@@ -5,8 +5,8 @@ from jaxtyping import Array
 
 from djmpc.arrays import Values, as_count
 from djmpc.data.trajectory import Data
-from djmpc.linalg import truncate
 from djmpc.predictors.robust import RobustHankel
+from djmpc.solvers.linalg import truncate
 from djmpc.status import Status
 
 

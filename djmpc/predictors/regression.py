@@ -8,12 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.arrays import is_concrete, nonzero, precise, with_value
+from djmpc.arrays import is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
 from djmpc.data.trajectory import Data, Trajectory
-from djmpc.linalg import compress, pinv, row_norms
+from djmpc.operations import with_value
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.predictors.interface import checked_prediction
+from djmpc.solvers.linalg import compress, pinv, row_norms
 from djmpc.solvers.reduction import Consistency
 from djmpc.status import Status, first_failure, require
 

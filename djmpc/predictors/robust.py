@@ -5,10 +5,10 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, all_finite, as_positive, precise
 from djmpc.data.trajectory import Data, Trajectory
-from djmpc.linalg import solve_lower
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.triangular import from_triangular, regularised_factor
+from djmpc.solvers.linalg import solve_lower
 from djmpc.status import Status, first_failure, require
 
 

@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array
 
 from djmpc.arrays import as_count
-from djmpc.linalg import cholesky, solve_lower
 from djmpc.predictors.interface import Prediction, Predictor, Sizes, Wrapper
+from djmpc.solvers.linalg import cholesky, solve_lower
 
 
 class Segmented(Wrapper):

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool
 
 from djmpc.arrays import all_finite, as_count, is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
-from djmpc.linalg import pinv, row_norms
 from djmpc.predictors.interface import Prediction, Predictor, Sizes
+from djmpc.solvers.linalg import pinv, row_norms
 from djmpc.status import Status, first_failure, require
 
 

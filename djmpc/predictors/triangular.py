@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from djmpc.data.excitation import rank_tolerance
-from djmpc.linalg import solve_lower, triangular_factor
 from djmpc.predictors.from_data import DataPredictor
 from djmpc.predictors.interface import Prediction
+from djmpc.solvers.linalg import solve_lower, triangular_factor
 from djmpc.status import Status, require
 
 

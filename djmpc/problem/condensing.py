@@ -1,21 +1,23 @@
 """Join a prediction and the parts into one QP whose size does not depend on the data length."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import nonzero
-from djmpc.linalg import pinv, row_norms
 from djmpc.predictors.interface import Prediction, Sizes, check_size
 from djmpc.problem.parts import Cost, Part, Product, Signals, Terms
 from djmpc.problem.reference import Reference
 from djmpc.problem.regulariser import regulariser
 from djmpc.solvers.bounds import ordered
 from djmpc.solvers.interface import Affine, ParametricQP
+from djmpc.solvers.linalg import pinv, row_norms
 from djmpc.solvers.reduction import Consistency
 from djmpc.solvers.tolerances import tolerances
 from djmpc.status import Status, first_failure, require
@@ -31,28 +33,37 @@ class Layout(NamedTuple):
     preview: bool
     priced: bool
 
+    def targets(
+        self, reference: Reference, dtype: DTypeLike, extra: Array | None = None
+    ) -> Float[Array, " targets"]:
+        """Return the part of θ that follows the window."""
+        if reference.price is not None and not self.priced:
+            raise ValueError("The cost has no use for Reference.price. Add an EconomicCost.")
+        pieces = list(reference.rows(self.sizes, self.sizes.horizon if self.preview else 1))
+        if self.priced:
+            pieces.append(reference.prices(self.sizes))
+        if extra is not None:
+            pieces.append(extra)
+        return jnp.concatenate([piece.astype(dtype).ravel() for piece in pieces])
+
     def parameter(
         self, window: Sequence[Array], reference: Reference, extra: Array | None = None
     ) -> Float[Array, " t"]:
         """Return θ, in the type of the window."""
-        if reference.price is not None and not self.priced:
-            raise ValueError("The cost has no use for Reference.price. Add an EconomicCost.")
-        sizes, dtype = self.sizes, window[0].dtype
-        pieces = [
-            jnp.ones(1),
-            *window,
-            *reference.rows(sizes, sizes.horizon if self.preview else 1),
-        ]
-        pieces += [reference.prices(sizes)] if self.priced else []
-        pieces += [] if extra is None else [extra]
-        return jnp.concatenate([piece.astype(dtype).ravel() for piece in pieces])
+        return parameter(window, self.targets(reference, window[0].dtype, extra))
+
+
+def parameter(window: Sequence[Array], targets: Float[Array, " targets"]) -> Float[Array, " t"]:
+    """Return θ from its two parts."""
+    pieces = jnp.ones(1), *window, targets
+    return jnp.concatenate([piece.astype(targets.dtype).ravel() for piece in pieces])
 
 
 class Condensed(NamedTuple):
     """The problem in s = (x, θ), with x = (future inputs, the prediction's z, the parts' own)."""
 
     signals: Signals
-    cost: Product
+    costs: tuple[Product, ...]
     rows: Float[Array, "rows s"]
     lower: Float[Array, " rows"]
     upper: Float[Array, " rows"]
@@ -64,11 +75,18 @@ class Condensed(NamedTuple):
     layout: Layout
     status: Status
 
+    @property
+    def cost(self) -> Product:
+        """All costs as one."""
+        return _joined(self.costs)
+
     def qp(self, outputs: Float[Array, "k s"], differentiated: int) -> ParametricQP:
         """Return the QP that answers with `outputs`."""
         n = self.variables
-        # With the transpose folded into it, XLA's product is ten times slower on a CPU.
-        half = lax.optimization_barrier(self.cost.left.T) @ self.cost.right
+        # With the transpose folded into it, XLA's product is ten times slower on a CPU. Taken one
+        # by one, the costs that do not depend on the data stay out of a batch and a derivative.
+        products = [lax.optimization_barrier(left.T) @ right for left, right in self.costs]
+        half = functools.reduce(jnp.add, products)
         hessian = (half + half.T)[:n]
 
         def split(rows: Array) -> Affine:
@@ -143,11 +161,13 @@ def condense(
     costs, ranges, zeros, violations, status = Terms.joined(terms)
     lower, upper = bounds([r.lower for r in ranges]), bounds([r.upper for r in ranges])
     valid = ordered(lower, upper)
-    cost = Product(rows([c.left for c in costs]), rows([c.right for c in costs]))
+    costs = tuple(Product(rows([left]), rows([right])) for left, right in costs)
     equalities, window = rows(zeros), prediction.window
+    if economic and len(equalities):
+        costs = (_on_equalities(_joined(costs), equalities, n),)
     return Condensed(
         signals,
-        _on_equalities(cost, equalities, n) if economic and len(equalities) else cost,
+        costs,
         rows([r.value for r in ranges]),
         jnp.where(valid, lower, -jnp.inf),
         jnp.where(valid, upper, jnp.inf),
@@ -158,6 +178,12 @@ def condense(
         Layout(sizes, preview, economic),
         first_failure(prediction.status, status, require(valid.all(), Status.invalid_bounds)),
     )
+
+
+def _joined(costs: Sequence[Product]) -> Product:
+    left = jnp.vstack([cost.left for cost in costs])
+    right = jnp.vstack([cost.right for cost in costs])
+    return Product(left, right)
 
 
 def _on_equalities(cost: Product, equalities: Array, n: int) -> Product:

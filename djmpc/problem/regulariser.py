@@ -18,8 +18,7 @@ def regulariser(
     """Return the price of the predicted trajectory. `penalty` is the prediction's, on s."""
     if isinstance(prediction.extra, ExplicitPrice):
         return _explicit(prediction.extra, z, signals)
-    rows = jnp.vstack([penalty, z])
-    costs = [Product(rows, rows)]
+    costs = [Product(penalty, penalty), Product(z, z)]
     if isinstance(prediction.extra, ModelDoubt):
         costs.append(_variance(prediction.extra, signals, Q))
     return Terms(costs)

@@ -7,7 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_finite, is_concrete, nonzero
-from djmpc.linalg import cholesky
+from djmpc.solvers.linalg import cholesky
 from djmpc.status import Status, require
 
 

@@ -1,34 +1,28 @@
 """The exact solver for strictly convex problems."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from djmpc.arrays import any_in_batch, as_count, with_value
-from djmpc.linalg import cholesky, solve_lower
+from djmpc.arrays import any_in_batch, as_count
+from djmpc.operations import with_value
+from djmpc.solvers import search as in_jax
 from djmpc.solvers.derivative import implicit
-from djmpc.solvers.dual_method import LeastDistance, minimise
 from djmpc.solvers.interface import ParametricQP, Solution, Solver
-from djmpc.solvers.reduction import Reduced, reduce
+from djmpc.solvers.kernel import solver as in_c
+from djmpc.solvers.kernel.library import backend
+from djmpc.solvers.kernel.tables import Counts
+from djmpc.solvers.linalg import cholesky, solve_lower
+from djmpc.solvers.reduction import DualConditions, Reduced, reduce
 from djmpc.solvers.refinement import solve_refined
-from djmpc.solvers.tolerances import tolerances
 from djmpc.solvers.working_set import WorkingSet
-from djmpc.status import Status, first_failure, require
-
-
-class _Attempt(NamedTuple):
-    working: WorkingSet
-    correction: Float[Array, " k"]
-    side: Float[Array, " m"]
-    status: Status
-    iterations: Int[Array, ""]
-    bound: Bool[Array, ""]
-    """False if the loop never ran, and so no row is active."""
-    again: Bool[Array, ""]
+from djmpc.status import Status
 
 
 class ActiveSet(Solver):
@@ -61,38 +55,33 @@ class ActiveSet(Solver):
 
     def factorise(self, qp: ParametricQP) -> tuple[Reduced, WorkingSet]:
         reduced = reduce(qp)
-        return reduced, WorkingSet.empty(reduced.rows.of_x)
+        return reduced, WorkingSet.unprepared(reduced.rows.of_x)
 
     def solve(
         self, factors: Reduced, theta: Float[Array, " t"], start: WorkingSet
     ) -> tuple[Solution, WorkingSet]:
-        fixed, conditions = lax.stop_gradient(theta), factors.conditions
-        status = first_failure(
-            factors.status,
-            require(factors.equalities.holds(fixed), Status.infeasible),
-        )
-        outputs, head = factors.outputs.of_theta @ fixed, factors.leading @ theta
-        k, iterations = len(head), jnp.zeros((), jnp.int32)
-        if len(factors.lower):
-            found = self._search(factors, fixed, start, status)
-            start, status, iterations = found.working, found.status, found.iterations
-            inverse = Partial(_apply_inverse, start, found.side)
-            outputs += found.correction
-            correction = lax.cond(
-                any_in_batch(found.bound),
-                lambda: implicit(conditions, theta, found.side, inverse, found.correction[:k]),
-                lambda: found.correction[:k],
-            )
-            head += (
-                with_value(correction, (1 - self.smoothing) * correction)
-                if self.smoothing
-                else correction
-            )
-        x = jnp.where(status == Status.solved, jnp.concatenate([head, outputs[k:]]), 0)
-        return Solution(x, status, iterations), start
+        fixed = lax.stop_gradient(factors)
+        theta = theta.astype(fixed.lower.dtype)
+        fixed_theta = lax.stop_gradient(theta)
+        limit = self.iteration_limit(fixed.rows.of_x)
+        head = functools.partial(_leading_outputs, smoothing=self.smoothing)
+        if backend() == "c":
+            start, found = in_c.search(fixed, fixed_theta, limit, start)
+            apply_inverse = functools.partial(in_c.apply_inverse, Counts.of(fixed, limit))
+            inverse = Partial(apply_inverse, fixed.rows.of_x, found.side)
+            # The kernel factorises again faster than reverse mode could store and load the result.
+            head = jax.checkpoint(head, prevent_cse=False)
+        else:
+            start, found = in_jax.search(fixed, fixed_theta, limit, start)
+            inverse = Partial(in_jax.apply_inverse, start, found.side)
+        value, rest = jnp.split(found.x, [len(factors.leading)])
+        leading = head(factors.leading, factors.conditions, theta, found.side, inverse, value)
+        x = jnp.concatenate([leading, rest])
+        x = jnp.where(found.status == Status.solved, x, 0)
+        return Solution(x, found.status, found.iterations), start
 
     def solve_once(self, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Solution:
-        solution = solve_refined(P, q, G, lower, upper, self._limit(G))
+        solution = solve_refined(P, q, G, lower, upper, self.iteration_limit(G))
         if not self.smoothing:
             return solution
         L, _ = cholesky(P)
@@ -100,66 +89,31 @@ class ActiveSet(Solver):
         x = with_value(solution.x, (1 - self.smoothing) * solution.x + self.smoothing * free)
         return Solution(x, solution.status, solution.iterations)
 
-    def _limit(self, rows: Array) -> int:
+    def iteration_limit(self, rows: Float[Array, "m n"]) -> int:
+        """The most changes of the active set for a problem with these rows."""
         return self.max_iterations or 10 * sum(rows.shape)
-
-    def _search(
-        self, factors: Reduced, theta: Array, start: WorkingSet, status: Status
-    ) -> _Attempt:
-        M, offset = factors.rows.of_x, factors.rows.of_theta @ theta
-
-        def attempt(last: _Attempt) -> _Attempt:
-            # The barrier stops XLA from hoisting this work into the samples that skip the loop.
-            now, shift, _ = lax.optimization_barrier((theta, offset, last.iterations))
-            lower, upper = factors.lower - shift, factors.upper - shift
-            problem = LeastDistance(
-                M, lower, upper, factors.sizes @ jnp.abs(now), factors.movable, factors.extent
-            )
-            point, status = minimise(problem, last.working, self._limit(M))
-            precise = _keeps_digits(factors, problem, shift + M @ point.v)
-            status = first_failure(status, require(precise, Status.inaccurate))
-            ok, interrupted = status == Status.solved, status == Status.iteration_limit
-            # After the iteration limit the set is still valid, and the next sample goes on from it.
-            working = lax.cond(ok | interrupted, lambda: point.working, lambda: WorkingSet.empty(M))
-            return _Attempt(
-                working,
-                factors.outputs.of_x @ point.v,
-                jnp.where(ok, working.by_row(working.side), 0),
-                status,
-                last.iterations + point.iterations,
-                bound=jnp.array(True),
-                again=~ok & ~interrupted & (last.status == Status.solved),
-            )
-
-        # Most samples end here: the optimum without rows meets them all, and no loop runs.
-        inside = (
-            (factors.lower <= offset) & (offset <= factors.upper) & (factors.lower < factors.upper)
-        )
-        first = _Attempt(
-            start,
-            jnp.zeros(len(factors.outputs.of_x), M.dtype),
-            jnp.zeros_like(offset),
-            status,
-            jnp.zeros((), jnp.int32),
-            bound=jnp.array(False),
-            again=~inside.all() & (status == Status.solved),
-        )
-        return lax.while_loop(lambda last: last.again, attempt, first)
 
 
 DEFAULT_SOLVER = ActiveSet()
 
 
-def _keeps_digits(factors: Reduced, problem: LeastDistance, values: Array) -> Bool[Array, ""]:
-    """False if the optimum without rows is so far away that its rounding blurs their bounds."""
-    tolerance = tolerances(values.dtype)
-    terms = jnp.where(factors.movable, jnp.stack([problem.size, jnp.abs(values)]), 0)
-    size, reached = terms.max(axis=1)
-    return tolerance.violation * size <= tolerance.consistency * jnp.maximum(
-        reached, factors.extent
+def _leading_outputs(
+    leading: Array,
+    conditions: DualConditions,
+    theta: Array,
+    side: Array,
+    inverse: Callable[[Array], Array],
+    value: Array,
+    *,
+    smoothing: float,
+) -> Array:
+    """Return `value`, the outputs that are differentiated, with their derivative."""
+    free = leading @ theta
+    if not len(side):
+        return with_value(value, free)
+    correction = lax.cond(
+        any_in_batch(jnp.any(side != 0)),
+        lambda: implicit(conditions, theta, side, inverse, value),
+        lambda: value,
     )
-
-
-def _apply_inverse(working: WorkingSet, side: Array, b: Array) -> Array:
-    """Solve M Mᵀ z = b on the active rows. `working` is out of date if `side` is all zero."""
-    return jnp.where(side != 0, working.by_row(working.nearest(working.by_slot(b))[1]), b)
+    return with_value(value, free + (1 - smoothing) * correction)

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.arrays import precise, with_value
+from djmpc.arrays import precise
+from djmpc.operations import with_value
 
 
 class Conditions(eqx.Module):

@@ -15,10 +15,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import as_count, nonzero, select
-from djmpc.linalg import cholesky, one_at_a_time
 from djmpc.solvers import polish
 from djmpc.solvers.derivative import PrimalConditions, implicit
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
+from djmpc.solvers.linalg import cholesky, one_at_a_time
 from djmpc.solvers.polish import Problem
 from djmpc.solvers.reduction import widen_constant_rows
 from djmpc.status import Status, first_failure, require

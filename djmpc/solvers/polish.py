@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import nonzero
-from djmpc.linalg import cholesky, solve_lower
 from djmpc.solvers.derivative import active_bounds
+from djmpc.solvers.linalg import cholesky, solve_lower
 
 _STEPS = 10
 

@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import as_count, nonzero
-from djmpc.linalg import cholesky
 from djmpc.solvers import polish
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
+from djmpc.solvers.linalg import cholesky
 from djmpc.solvers.reduction import Reduced
 from djmpc.status import Status, first_failure, require
 

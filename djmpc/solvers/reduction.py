@@ -3,12 +3,13 @@
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import nonzero, with_value
-from djmpc.linalg import cholesky, diagonal, pinv, qr, row_norms, solve_lower
+from djmpc.arrays import nonzero
+from djmpc.operations import with_value
 from djmpc.solvers.derivative import Conditions, active_bounds
 from djmpc.solvers.interface import Affine, ParametricQP
+from djmpc.solvers.linalg import cholesky, diagonal, lower_factor, pinv, row_norms, solve_lower
 from djmpc.solvers.tolerances import tolerances
 from djmpc.status import Status, first_failure, require
 
@@ -54,6 +55,21 @@ class DualConditions(Conditions):
         return self.C
 
 
+class Transposed(eqx.Module):
+    """The matrices of a `Reduced` in the layout and type that the C kernel is fastest with."""
+
+    of_theta: Float[Array, "t affine"]
+    """Those of the rows, the outputs and the equalities' residuals, side by side."""
+    rows: Float[Array, "n m"]
+    outputs: Float[Array, "n outputs"]
+    sizes: Float[Array, "t m"]
+    movable: Float[Array, " m"]
+    scale: Float[Array, " m"]
+    """What each row was divided by."""
+    shortcuts: Int[Array, " 2"]
+    """How many leading outputs repeat the leading rows, and how many equalities need a check."""
+
+
 class Reduced(eqx.Module):
     """min ½‖v‖² subject to lower ≤ rows(v, θ) ≤ upper; v = 0 is the optimum without them."""
 
@@ -71,6 +87,9 @@ class Reduced(eqx.Module):
     conditions: DualConditions
     leading: Float[Array, "k t"]
     """The differentiated rows of `outputs.of_theta`. Only it and `conditions` have derivatives."""
+    transposed: Transposed
+    triangular: bool = eqx.field(static=True)
+    """Whether `rows.of_x` is lower triangular."""
 
 
 def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Array, Array]:
@@ -109,8 +128,8 @@ def reduce(qp: ParametricQP) -> Reduced:
     gram = (M @ M.T,) if wide else (M, M.T)
     conditions = DualConditions(gram, D, lower, upper, H[:k] @ M.T)
     if wide:
-        Q, R = qr(lax.stop_gradient(M).T)
-        M, H = R.T, H @ Q
+        both = lower_factor(lax.stop_gradient(jnp.vstack([M, H])), columns=len(M))
+        M, H = jnp.split(both, [len(M)])
     # A pivot far below its diagonal entry is what is left after cancellation.
     lost = jnp.finfo(dtype).eps * jnp.max(diagonal(qp.hessian) / diagonal(L) ** 2)
     status = first_failure(
@@ -118,13 +137,47 @@ def reduce(qp: ParametricQP) -> Reduced:
         require(jnp.isfinite(jnp.sum(F) + jnp.sum(D)), Status.not_finite),
         require(lost < tolerances(dtype).error, Status.inaccurate),
     )
-    values = lax.stop_gradient((Affine(M, D), lower, upper, Affine(H, F), sizes))
     limits = jnp.abs(lax.stop_gradient(jnp.stack([lower, upper])))
     extent = jnp.max(limits, where=jnp.isfinite(limits) & movable[None], initial=0)
-    extent = jnp.where(extent > 0, extent, jnp.inf)
-    return Reduced(
-        *values, movable, extent, lax.stop_gradient(equalities), status, conditions, F[:k]
+    transposed = Transposed(
+        of_theta=jnp.vstack([D, F, equalities.residual]).T,
+        rows=M.T,
+        outputs=H.T,
+        sizes=sizes.T,
+        movable=movable.astype(dtype),
+        scale=scale,
+        shortcuts=jnp.stack([_echoes(qp), _doubtful(equalities)]).astype(jnp.int32),
     )
+    return Reduced(
+        rows=lax.stop_gradient(Affine(M, D)),
+        lower=lax.stop_gradient(lower),
+        upper=lax.stop_gradient(upper),
+        outputs=lax.stop_gradient(Affine(H, F)),
+        sizes=lax.stop_gradient(sizes),
+        movable=movable,
+        extent=jnp.where(extent > 0, extent, jnp.inf),
+        equalities=lax.stop_gradient(equalities),
+        status=status,
+        conditions=conditions,
+        leading=F[:k],
+        transposed=lax.stop_gradient(transposed),
+        triangular=wide,
+    )
+
+
+def _echoes(qp: ParametricQP) -> Int[Array, ""]:
+    """Count the leading outputs that are also the leading rows, as bounded inputs are."""
+    count = min(len(qp.rows.of_x), len(qp.outputs.of_x))
+    same_of_x = jnp.all(qp.rows.of_x[:count] == qp.outputs.of_x[:count], axis=1)
+    same_of_theta = jnp.all(qp.rows.of_theta[:count] == qp.outputs.of_theta[:count], axis=1)
+    return jnp.min(jnp.arange(count), where=~(same_of_x & same_of_theta), initial=count)
+
+
+def _doubtful(equalities: Consistency) -> Int[Array, ""]:
+    """Return the number of equalities, or zero if every vector meets them."""
+    allowed = tolerances(equalities.size.dtype).consistency * equalities.size
+    always = jnp.all(jnp.abs(equalities.residual) <= allowed[None])
+    return jnp.where(always, 0, len(equalities.residual))
 
 
 def _with_equalities_in_cost(qp: ParametricQP) -> ParametricQP:

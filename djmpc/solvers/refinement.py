@@ -15,10 +15,10 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import nonzero
-from djmpc.linalg import cholesky, row_norms, solve_lower
 from djmpc.solvers.derivative import PrimalConditions, implicit
 from djmpc.solvers.dual_method import LeastDistance, minimise
 from djmpc.solvers.interface import Solution
+from djmpc.solvers.linalg import cholesky, row_norms, solve_lower
 from djmpc.solvers.reduction import widen_constant_rows
 from djmpc.solvers.tolerances import tolerances
 from djmpc.solvers.working_set import WorkingSet

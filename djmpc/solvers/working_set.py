@@ -17,7 +17,7 @@ class WorkingSet(NamedTuple):
 
     basis: Float[Array, "n n"]
     row: Int[Array, " n"]
-    """The row in each slot; arbitrary for a free slot."""
+    """The row in each slot; for a free slot, arbitrary, or -1 if it has no vector."""
     side: Float[Array, " n"]
     """+1 at the lower bound, -1 at the upper, 0 for a free slot: the sign of the multiplier."""
     slot: Int[Array, " m"]
@@ -33,6 +33,17 @@ class WorkingSet(NamedTuple):
             side=jnp.zeros(slots, dtype),
             slot=jnp.full(rows, -1, jnp.int32),
         )
+
+    @classmethod
+    def unprepared(cls, M: Float[Array, "m n"]) -> Self:
+        """Like `empty`, without the vectors, which are slow to write and not every solver needs."""
+        empty = cls.empty(M)
+        return empty._replace(basis=jnp.zeros_like(empty.basis), row=empty.row - 1)
+
+    @property
+    def complete(self) -> Bool[Array, ""]:
+        """False if the free slots have no vectors, as in a set that the C kernel left."""
+        return jnp.all(self.row >= 0)
 
     def by_slot(self, values: Float[Array, " m"]) -> Float[Array, " n"]:
         """Reorder from rows to slots, with zeros in the free slots."""

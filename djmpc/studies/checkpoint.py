@@ -20,6 +20,22 @@ from djmpc.files import write_atomically
 _FORMAT = 1
 
 
+class OtherResults(ValueError):
+    """The first block of a checkpoint is not what the experiment gives."""
+
+
+def stored_block_size(folder: str | os.PathLike[str]) -> int:
+    """The runs in each block of the first host's checkpoint, or 0 if it states none."""
+    try:
+        settings = json.loads((_own_folder(folder) / "study.json").read_text())
+        size = max(int(settings["block size"]), 0)
+    except (OSError, KeyError, TypeError, ValueError):
+        size = 0
+    if jax.process_count() > 1:
+        return int(multihost_utils.broadcast_one_to_all(size))
+    return size
+
+
 class Checkpoint:
     """A folder of finished blocks. It refuses to mix the blocks of different studies."""
 
@@ -27,14 +43,14 @@ class Checkpoint:
         self, folder: str | os.PathLike[str], settings: dict[str, Any], first: Any
     ) -> None:
         """Open or create the folder. `first` is block 0, just computed, as proof of identity."""
-        self._folder = Path(folder) / f"host-{jax.process_index()}"
+        self._folder = _own_folder(folder)
         self._folder.mkdir(parents=True, exist_ok=True)
         self._structure = jax.tree.structure(first)
         self._check_settings({"format": _FORMAT, **settings})
         if (stored := self._read(0)) is None:
             self.save(0, first)
         elif not _same(stored, jax.tree.leaves(first)):
-            raise ValueError(self._mismatch("its first runs gave other results"))
+            raise OtherResults(self._mismatch("its first runs gave other results"))
 
     def finished(self, blocks: int) -> np.ndarray:
         """Which blocks every host can read back. A damaged one is computed again."""
@@ -78,6 +94,10 @@ class Checkpoint:
             f"The checkpoint in {self._folder.parent} belongs to another study: {reason}. It was "
             "left as it is. Repeat the original call, or choose another folder."
         )
+
+
+def _own_folder(folder: str | os.PathLike[str]) -> Path:
+    return Path(folder) / f"host-{jax.process_index()}"
 
 
 def _same(stored: list[np.ndarray], computed: list[np.ndarray]) -> bool:

@@ -1,30 +1,32 @@
 """Run compiled batches on every core, device and host."""
 
 import functools
+import operator
 import re
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state, subjaxprs
+from jax.extend.core import subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from djmpc.arrays import cores
+from djmpc.compilation import quick_options
+from djmpc.studies.hoisting import Split, hoist
 
 T = TypeVar("T")
 _BATCHED_LAPACK = re.compile(r'@lapack_\w+.*num_batch_dims = "[1-9]')
 
-
-def is_tracing() -> bool:
-    """Whether the caller runs inside `jit`, `vmap` or `grad`."""
-    with ThreadPoolExecutor(1) as pool:  # A new thread is inside no transformation.
-        return get_opaque_trace_state() != pool.submit(get_opaque_trace_state).result()
+# By traced program, for as long as JAX's own cache of traces keeps it.
+_EXECUTABLES: WeakKeyDictionary[Any, dict[Any, "_Executables"]] = WeakKeyDictionary()
+_LARGEST: WeakKeyDictionary[Any, dict[int, int]] = WeakKeyDictionary()
 
 
 def progress_bar(total: int, label: str, unit: str, show: bool | None) -> tqdm:
@@ -56,42 +58,46 @@ class Program:
     """`function(*arguments)`, compiled once for arrays like those of `example`.
 
     Everything else in the arguments is fixed, and shares JAX's compilation cache. Results come
-    back as NumPy arrays, whole on every host.
+    back as NumPy arrays, whole on every host. If `varying` is the position of an argument,
+    consecutive calls that differ in no other share the work that does not depend on it.
     """
 
     def __init__(
-        self, function: Callable[..., Any], example: tuple[Any, ...], devices: Sequence[Any]
+        self,
+        function: Callable[..., Any],
+        example: tuple[Any, ...],
+        devices: Sequence[Any],
+        *,
+        varying: int | None = None,
     ) -> None:
         self._devices = tuple(devices)
         leaves, structure = jax.tree.flatten(example)
         fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self._traced = _jit(function, self._devices).trace(structure, fixed, self._arrays(example))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        traced = _jit(function).trace(structure, fixed, arrays)
+        self._program = traced.jaxpr
+        self._results = jax.tree.structure(traced.out_info)
+        self._example = _arrays(example)
+        self._varies = [
+            varying in (None, position)
+            for position, argument in enumerate(example)
+            for _ in _arrays(argument)
+        ]
+        self._last_shared: tuple[list[Any], list[Any]] | None = None
 
     def largest_array(self, axis: int) -> int:
         """Bytes of the largest intermediate array that has an axis of this length."""
-
-        def within(jaxpr: Any) -> int:
-            arrays = [var.aval for equation in jaxpr.eqns for var in equation.outvars]
-            sizes = [a.size * a.dtype.itemsize for a in arrays if axis in getattr(a, "shape", ())]
-            return max([0, *sizes, *map(within, subjaxprs(jaxpr))])
-
-        return within(self._traced.jaxpr.jaxpr)
-
-    @functools.cached_property
-    def _compiled(self) -> tuple[Any, int]:
-        """The executable, and how many calls of it may run at once."""
-        lowered = self._traced.lower()
-        alone = len(self._devices) == 1 and self._devices[0].platform == "cpu"
-        # See `djmpc.linalg`: a user's batched factorisations could deadlock our threads.
-        threads = cores() if alone and not _BATCHED_LAPACK.search(lowered.as_text()) else 1
-        return lowered.compile(), threads
+        known = _LARGEST.setdefault(self._program.jaxpr, {})
+        if axis not in known:
+            known[axis] = _largest_array(self._program.jaxpr, axis)
+        return known[axis]
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._run(self._arrays(arguments))
+        return self._run(self._inputs(arguments))
 
     def map(self, calls: Iterable[tuple[Any, ...]]) -> Generator[Any, None, None]:
         """Yield the result of each call in order, with one call in progress on each core."""
-        threads = self._compiled[1]
+        threads = cores() if self._executables.concurrent else 1
         if threads == 1:
             yield from (self(*arguments) for arguments in calls)
             return
@@ -99,7 +105,7 @@ class Program:
         try:
             with _blas().limit(limits=1):  # Threads within small factorisations only contend.
                 for arguments in calls:
-                    pending.append(pool.submit(self._run, self._arrays(arguments)))
+                    pending.append(pool.submit(self._run, self._inputs(arguments)))
                     if len(pending) > 2 * threads:
                         yield pending.pop(0).result()
                 while pending:
@@ -107,8 +113,33 @@ class Program:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def _arrays(self, arguments: tuple[Any, ...]) -> list[Any]:
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in jax.tree.leaves(arguments)]
+    @functools.cached_property
+    def _executables(self) -> "_Executables":
+        known = _EXECUTABLES.setdefault(self._program.jaxpr, {})
+        key = self._devices, tuple(self._varies)
+        if key not in known:
+            split = hoist(self._program, self._varies)
+            known[key] = _compile(split, self._placed(self._example), self._devices)
+        return known[key]
+
+    def _inputs(self, arguments: tuple[Any, ...]) -> list[Any]:
+        """Return the arrays of a call, and then the shared work's results for them."""
+        arrays = _arrays(arguments)
+        placed = arrays if self._at_home(arrays) else self._placed(arrays)
+        if self._executables.shared is None:
+            return placed
+        steady = [array for array, varies in zip(arrays, self._varies, strict=True) if not varies]
+        if self._last_shared is None or any(map(operator.is_not, steady, self._last_shared[0])):
+            self._last_shared = steady, self._executables.shared(*placed)
+        return [*placed, *self._last_shared[1]]
+
+    def _at_home(self, arrays: list[Any]) -> bool:
+        """Whether a call can take these arrays as they are, which is faster than placing them."""
+        own = set(self._devices)
+        on_devices = [array for array in arrays if isinstance(array, jax.Array)]
+        return len(own) == 1 and all(array.devices() == own for array in on_devices)
+
+    def _placed(self, arrays: list[Any]) -> list[Any]:
         sharding = _everywhere(self._devices)
         if sharding.is_fully_addressable:
             return jax.device_put(arrays, sharding)
@@ -116,8 +147,42 @@ class Program:
             lambda a: jax.make_array_from_callback(a.shape, sharding, lambda _: a), arrays
         )
 
-    def _run(self, arrays: list[Any]) -> Any:
-        return jax.tree.map(np.asarray, self._compiled[0](arrays))
+    def _run(self, inputs: list[Any]) -> Any:
+        results = self._executables.rest(*inputs)
+        return jax.tree.unflatten(self._results, [np.asarray(result) for result in results])
+
+
+class _Executables(NamedTuple):
+    shared: Callable[..., list[Array]] | None
+    rest: Callable[..., list[Array]]
+    concurrent: bool
+    """Whether several threads may call `rest` at once."""
+
+
+def _compile(split: Split, example: list[Any], devices: Sequence[Any]) -> _Executables:
+    sharding = _everywhere(devices)
+    shared = jax.jit(split.shared, out_shardings=sharding).lower(*example)
+    rest = jax.jit(split.rest, out_shardings=sharding).lower(*example, *shared.out_info)
+    alone = len(devices) == 1 and devices[0].platform == "cpu"
+    # See `djmpc.solvers.linalg`: a user's batched factorisations could deadlock our threads.
+    concurrent = alone and not _BATCHED_LAPACK.search(rest.as_text())
+    options = quick_options() if devices[0].platform == "cpu" else {}
+    if not shared.out_info:
+        return _Executables(None, rest.compile(options), concurrent)
+    with ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(shared.compile, options)
+        compiled = rest.compile(options)
+        return _Executables(rest=compiled, shared=compiling.result(), concurrent=concurrent)
+
+
+def _arrays(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)]
+
+
+def _largest_array(jaxpr: Any, axis: int) -> int:
+    arrays = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
+    sizes = [a.size * a.dtype.itemsize for a in arrays if axis in getattr(a, "shape", ())]
+    return max([0, *sizes, *(_largest_array(inner, axis) for inner in subjaxprs(jaxpr))])
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:
@@ -131,12 +196,12 @@ def _everywhere(devices: Sequence[Any]) -> Any:
 
 
 @functools.cache
-def _jit(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
+def _jit(function: Callable[..., Any]) -> Any:
     def call(structure: Any, fixed: tuple[Any, ...], arrays: list[Any]) -> Any:
         leaves = [f if a is None else a for f, a in zip(fixed, arrays, strict=True)]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    return jax.jit(call, static_argnums=(0, 1), out_shardings=_everywhere(devices))
+    return jax.jit(call, static_argnums=(0, 1))
 
 
 @functools.cache

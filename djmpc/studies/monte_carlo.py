@@ -14,13 +14,17 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite, as_key
-from djmpc.studies.checkpoint import Checkpoint
-from djmpc.studies.execution import Program, is_tracing, map_runs, progress_bar
+from djmpc.compilation import is_tracing
+from djmpc.solvers.kernel.library import backend, use_backend
+from djmpc.studies.checkpoint import Checkpoint, OtherResults, stored_block_size
+from djmpc.studies.execution import Program, map_runs, progress_bar
 from djmpc.studies.summary import merge, summarise
 
 _RESULT_LIMIT = 8 * 2**30
-_ARRAY_LIMIT = {True: 2**23, False: 2**29}
+_ARRAY_LIMIT = {True: 2**22, False: 2**29}
 """Bytes of a chunk's largest array, on a CPU (True) and on an accelerator."""
+_INDICES = 3
+"""The position of `indices` among the arguments of `_block`."""
 
 
 def monte_carlo(
@@ -106,6 +110,8 @@ def _study(
 ) -> Any:
     runs, key = as_count(runs, "runs"), as_key(key)
     devices = tuple(jax.devices() if devices is None else devices)
+    if chunk_size is None and checkpoint is not None and not is_tracing():
+        chunk_size = stored_block_size(checkpoint) // len(devices) or None
     automatic = chunk_size is None
     chunk = _default_chunk(runs, devices) if automatic else as_count(chunk_size, "chunk_size")
     if is_tracing():
@@ -118,19 +124,29 @@ def _study(
         if automatic and chunk > 1 and (largest := blocks.program.largest_array(chunk)) > limit:
             chunk = max(1, chunk >> math.ceil(math.log2(largest / limit)))
             blocks = _Blocks(experiment, points, runs, key, summary, chunk, devices)
-        stacked = _collect(blocks, checkpoint, progress)
+        try:
+            stacked = _collect(blocks, checkpoint, progress)
+        except OtherResults:
+            if backend() == "jax":
+                raise
+            # The backends count iterations differently, so a study goes on where it began.
+            with use_backend("jax"):
+                blocks = _Blocks(experiment, points, runs, key, summary, chunk, devices)
+                stacked = _collect(blocks, checkpoint, progress)
     return jax.tree.map(lambda leaf: jax.device_put(leaf.reshape(shape + leaf.shape[1:])), stacked)
 
 
 def _default_chunk(runs: int, devices: Sequence[Any]) -> int:
     """Few sizes, so that a change of `runs` seldom recompiles.
 
-    A batch waits for its slowest member and carries a factorisation for each, so a CPU does best
-    with what fits its cache, and an accelerator with a wide batch.
+    A batch carries a factorisation for each member, so a CPU does best with what fits its cache,
+    and an accelerator with a wide batch.
     """
     each = -(-runs // len(devices))
     if devices[0].platform != "cpu":
         return min(4096, 1 << (each - 1).bit_length())
+    if each > 128:
+        return 128
     return next((size for size in (64, 16, 4) if 2 * size <= each), min(each, 4))
 
 
@@ -168,18 +184,18 @@ class _Blocks:
         )
         self.starts = list(itertools.product(range(len(points)), range(0, runs, self.size)))
         self._experiment, self._key, self._devices = experiment, key, devices
-        self.program = Program(_block, self._arguments(0), devices)
+        self._runs = np.asarray(runs, np.uint32)
+        self.program = Program(_block, self._arguments(0), devices, varying=_INDICES)
 
     def _arguments(self, block: int) -> tuple[Any, ...]:
         point, first = self.starts[block]
         indices = np.arange(first, first + self.size, dtype=np.uint32)
-        runs = np.asarray(self.runs, np.uint32)
         return (
             self._experiment,
             self.points[point],
             self._key,
             indices,
-            runs,
+            self._runs,
             self.summary,
             self._devices,
         )

@@ -10,8 +10,10 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite, is_concrete
+from djmpc.compilation import quick_jit
 from djmpc.controllers.interface import Controller
 from djmpc.data.trajectory import Trajectory, as_signal, default_names
+from djmpc.operations import varying_alike
 from djmpc.plants.interface import Plant
 from djmpc.plants.noise import Draws, Noise, as_noise, disturbed_step, draw
 from djmpc.problem.reference import Reference
@@ -40,7 +42,7 @@ def record(
     return Trajectory(u, _record(plant, x0, u, as_noise(noise), key))
 
 
-@eqx.filter_jit
+@quick_jit
 def _record(
     plant: Plant, x0: Array | None, u: Array, noise: Any, key: PRNGKeyArray | None
 ) -> Array:
@@ -93,7 +95,7 @@ def simulate(
     return _closed_loop(plant, controller, state, reference, x, draws, steps)
 
 
-@eqx.filter_jit
+@quick_jit
 def _start(
     plant: Plant,
     x0: Array | None,
@@ -135,7 +137,7 @@ def _open_loop(plant: Plant, x: Array, u: Array, draws: Draws) -> tuple[Array, A
     return lax.scan(sample, x, (u, draws))
 
 
-@eqx.filter_jit
+@quick_jit
 def _closed_loop(
     plant: Plant,
     controller: Controller,
@@ -159,6 +161,7 @@ def _closed_loop(
         return (x, controller.observe(state, u, measured)), (u, y, measured, info)
 
     times = jnp.arange(steps)
+    x, state, *_ = varying_alike((x, state, draws, reference, eqx.filter(plant, eqx.is_array)))
     _, (u, y, measured, info) = lax.scan(sample, (x, state), (times, draws))
     u_wanted, y_wanted = jax.vmap(lambda step: reference.at(step, sizes).rows(sizes, 1))(times)
     wanted = u_wanted[:, 0].astype(u.dtype), y_wanted[:, 0].astype(y.dtype)

@@ -11,8 +11,9 @@ import optax
 from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import as_count, as_key
+from djmpc.compilation import is_tracing
 from djmpc.data.drawing import new_figure
-from djmpc.studies.execution import Program, is_tracing, map_runs, progress_bar
+from djmpc.studies.execution import Program, map_runs, progress_bar
 from djmpc.studies.objectives import Mean
 from djmpc.studies.parameters import Parameters
 

@@ -2,21 +2,12 @@
 
 import daqp
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import djmpc
-from djmpc.solvers.interface import Affine, ParametricQP
-from tests.planted import KINDS, Planted, planted
+from tests.planted import KINDS, Planted, family, planted
 
 SOLVER = djmpc.ActiveSet()
-
-
-def family(P, G, lower, upper):
-    """The problems whose linear term is the parameter."""
-    identity = jnp.eye(len(P))
-    rows, outputs = Affine(G, 0 * G), Affine(identity, 0 * identity)
-    return ParametricQP(P, identity, rows, lower, upper, Affine(G[:0], G[:0]), outputs, 1)
 
 
 def test_no_drift_over_100_000_changing_problems():

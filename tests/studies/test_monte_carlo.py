@@ -1,5 +1,7 @@
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -9,6 +11,7 @@ import pytest
 
 import djmpc
 from tests.helpers import compilations
+from tests.studies.release import study as release
 
 KEY = jax.random.key(7)
 
@@ -134,3 +137,15 @@ def test_a_killed_study_resumes_with_identical_results(tmp_path, request):
         djmpc.monte_carlo(experiment, checkpoint=tmp_path, **options | {"runs": 38})
     with pytest.raises(ValueError, match="other results"):
         djmpc.monte_carlo(lambda key: experiment(key, 2.0), checkpoint=tmp_path, **options)
+
+
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path):
+    shutil.copytree(Path(release.__file__).with_name("checkpoint"), tmp_path, dirs_exist_ok=True)
+    kept = tmp_path / "host-0" / "1.npz"
+    written = kept.stat().st_mtime_ns
+    resumed = djmpc.monte_carlo(release.experiment, checkpoint=tmp_path, **release.SETTINGS)
+    assert kept.stat().st_mtime_ns == written
+    with np.load(kept) as block:
+        np.testing.assert_array_equal(resumed["iterations"][64:128], block["arr_1"])
+    anew = djmpc.monte_carlo(release.experiment, **release.SETTINGS)
+    np.testing.assert_allclose(resumed["error"], anew["error"], rtol=0, atol=1e-12)

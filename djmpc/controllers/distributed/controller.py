@@ -11,14 +11,14 @@ from jax import lax
 from jaxtyping import Array
 
 from djmpc.arrays import Values, precise
-from djmpc.controllers import receding
+from djmpc.controllers import receding, sample
 from djmpc.controllers.distributed.coordination import Agreement, Coordination, Coupling
 from djmpc.controllers.distributed.network import Memories, Network, Wiring, assemble
 from djmpc.controllers.distributed.subsystem import OwnParts, Subsystem
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.receding import Factorised, Memory, Window
+from djmpc.controllers.record import Memory, Record, Sample, Window, factorise, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Predictor, Sizes, last_window
 from djmpc.problem.condensing import Condensed, condense
@@ -34,8 +34,7 @@ class DistributedState(NamedTuple):
     """The state of a `DistributedMPC`, with an entry a group of like subsystems."""
 
     wirings: tuple[Wiring, ...]
-    problems: tuple[Factorised, ...]
-    averaging: tuple[Array | None, ...]
+    problems: tuple[Record, ...]
     memories: Memories
     carry: Any
 
@@ -177,20 +176,25 @@ def _wiring(controller: DistributedMPC, members: Sequence[int]) -> Wiring:
 @eqx.filter_jit
 @precise
 def _init(controller: DistributedMPC, window: Window) -> DistributedState:
-    def member(arguments: tuple[_Local, Window]) -> tuple[Factorised, Array | None, Memory]:
+    def member(arguments: tuple[_Local, Window]) -> tuple[Record, Memory]:
         local, window = arguments
-        problem, start = receding.factorise(
-            local.condensed(), [local.own], controller.solver, 1, whole_plans=True
+        problem, start = factorise(
+            local.condensed(),
+            [local.own],
+            controller.solver,
+            1,
+            averaging=local.predictor.averaging,
+            whole_plans=True,
         )
-        return problem, local.predictor.averaging, receding.remember(problem, start, window)
+        return problem, remember(problem.rules, start, window, whole_plans=True)
 
     found = []
     for members in _groups(controller):
         wiring = _wiring(controller, list(members))
         found.append((wiring, *lax.map(member, (_stacked(members), wiring.local(*window)))))
-    wirings, problems, averaging, memories = zip(*found, strict=True)
+    wirings, problems, memories = zip(*found, strict=True)
     carry = controller.coordination.start(Network(wirings, problems, ()).announced(memories))
-    return DistributedState(wirings, problems, averaging, memories, carry)
+    return DistributedState(wirings, problems, memories, carry)
 
 
 def _agree(
@@ -212,7 +216,7 @@ def _step(
     network, found = _agree(coordination, sizes, state, reference)
     memories, present = found.last.memories, jax.vmap(receding.present_input, (0, 0, None, 0))
     inputs = [
-        present(problem, memory, found.status, local)[:, : wiring.inputs.shape[1]]
+        present(problem.rules, memory, found.status, local)[:, : wiring.inputs.shape[1]]
         for wiring, problem, memory, local in zip(
             state.wirings, state.problems, memories, network.references, strict=True
         )
@@ -224,12 +228,12 @@ def _step(
 
 
 @eqx.filter_jit
-def _observe(state: DistributedState, sample: tuple[Array, Array]) -> Memories:
-    u, y = map(jnp.atleast_1d, sample)
+def _observe(state: DistributedState, measured: Sample) -> Memories:
+    u, y = map(jnp.atleast_1d, measured)
     return tuple(
-        jax.vmap(receding.observe)(memory, wiring.local(u, y), averaging)
-        for wiring, memory, averaging in zip(
-            state.wirings, state.memories, state.averaging, strict=True
+        jax.vmap(sample.observe)(problem.filter, memory, wiring.local(u, y))
+        for wiring, problem, memory in zip(
+            state.wirings, state.problems, state.memories, strict=True
         )
     )
 

@@ -17,8 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from djmpc.controllers import receding
-from djmpc.controllers.receding import Factorised, Memory
+from djmpc.controllers import receding, sample
+from djmpc.controllers.record import Memory, Record
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.reference import Reference
 from djmpc.status import Status
@@ -65,7 +65,7 @@ class Network(eqx.Module):
     """The groups, at one sample."""
 
     wirings: tuple[Wiring, ...]
-    problems: tuple[Factorised, ...]
+    problems: tuple[Record, ...]
     references: tuple[Reference, ...]
 
     @property
@@ -108,7 +108,7 @@ class Network(eqx.Module):
         """Let each subsystem solve its own problem."""
 
         def member(arguments: Any) -> tuple[Memory, Status]:
-            _, memory, info = receding.step(*arguments)
+            _, memory, info = sample.step(*arguments)
             return memory, info.status
 
         groups = zip(

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from djmpc.arrays import as_count
-from djmpc.controllers.receding import Rules
+from djmpc.controllers.record import Rules
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.formulation import as_constraints, expect, parts_of
 from djmpc.problem.parts import Constraint, Cost, Part, Range, Signals, Terminal, Terms

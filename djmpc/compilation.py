@@ -1,0 +1,65 @@
+"""Compile top-level programs quickly.
+
+A controller's set-up is hundreds of small operations, and on a CPU their compilation is most of
+the wait for a first result. These options halve it, and the programs run as fast.
+"""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+from jax.extend.core import get_opaque_trace_state
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def is_tracing() -> bool:
+    """Whether the caller runs inside `jit`, `vmap` or `grad`."""
+    return get_opaque_trace_state() != _state_outside_transformations()
+
+
+def quick_options() -> dict[str, Any]:
+    """Return the `compiler_options` for a top-level `jit`."""
+    return _known_options() if jax.default_backend() == "cpu" else {}
+
+
+def quick_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """Like `equinox.filter_jit`, with `quick_options` when it is called at the top level."""
+    nested = eqx.filter_jit(function)
+
+    @functools.cache
+    def top_level() -> Callable[P, T]:
+        options: dict[str, Any] = {"compiler_options": quick_options()}
+        return eqx.filter_jit(function, **options)
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        compiled = nested if is_tracing() else top_level()
+        return compiled(*args, **kwargs)
+
+    return wrapper
+
+
+@functools.cache
+def _state_outside_transformations() -> Any:
+    with ThreadPoolExecutor(1) as new_thread:
+        return new_thread.submit(get_opaque_trace_state).result()
+
+
+@functools.cache
+def _known_options() -> dict[str, Any]:
+    """XLA's options come and go, and it refuses one that it does not know."""
+    known = {}
+    for name, value in _QUICK.items():
+        try:
+            jax.jit(lambda: ()).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known

@@ -1,0 +1,55 @@
+"""Split a traced program into the work that all its calls share, and the rest.
+
+A study calls one program for each chunk of runs. Condensing a controller from shared data can take
+longer than a chunk's closed loops, and XLA cannot move work from one call to another.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun, jaxprs_in_params
+
+
+class Split(NamedTuple):
+    """Two functions of flat arrays: the program is `rest(*arguments, *shared(*arguments))`."""
+
+    shared: Callable[..., list[Any]]
+    rest: Callable[..., list[Any]]
+
+
+def hoist(program: ClosedJaxpr, varies: Sequence[bool]) -> Split:
+    """Move the compound operations that no varying argument reaches into `shared`.
+
+    Simple ones stay in `rest` too, where XLA can fuse them or fold them to constants.
+    """
+    jaxpr = program.jaxpr
+    varying = {variable for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
+    independent, hoisted, remaining = [], [], []
+    for equation in jaxpr.eqns:
+        if equation.effects or varying.intersection(_variables(equation.invars)):
+            varying.update(equation.outvars)
+            remaining.append(equation)
+            continue
+        independent.append(equation)
+        if any(True for _ in jaxprs_in_params(equation.params)):
+            hoisted += equation.outvars
+        else:
+            remaining.append(equation)
+
+    read = set(_variables(jaxpr.outvars))
+    for equation in remaining:
+        read.update(_variables(equation.invars))
+    passed = [variable for variable in hoisted if variable in read]
+
+    def function(**changes: Any) -> Callable[..., list[Any]]:
+        part = jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names(), **changes)
+        return jaxpr_as_fun(ClosedJaxpr(part, program.consts))
+
+    return Split(
+        shared=function(eqns=independent, outvars=passed, effects=set()),
+        rest=function(eqns=remaining, invars=[*jaxpr.invars, *passed]),
+    )
+
+
+def _variables(atoms: Sequence[Any]) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var)]
