@@ -1,7 +1,8 @@
 """Compile top-level programs quickly.
 
 A controller's set-up is hundreds of small operations, and on a CPU their compilation is most of
-the wait for a first result. These options halve it, and the programs run as fast.
+the wait for a first result. These options halve it, at no cost in run time that the
+benchmarks can measure.
 """
 
 import functools

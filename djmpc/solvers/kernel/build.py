@@ -42,7 +42,7 @@ _FLAGS = [
     "-fopenmp-simd",
     "-ffp-contract=fast",
     "-fno-trapping-math",
-    "-fno-math-errno",
+    "-fno-builtin",  # Else short loops become calls of memcpy, which take longer.
 ]
 
 

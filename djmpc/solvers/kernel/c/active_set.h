@@ -38,6 +38,17 @@ typedef struct {
     int status, iterations;
 } outcome;
 
+/* A set that has yet to be given its arrays. */
+static inline working_set empty_set(const counts *count, const real *matrix) {
+    working_set set = {
+        .matrix = matrix,
+        .rows = count->rows,
+        .variables = count->variables,
+        .triangular = count->triangular,
+    };
+    return set;
+}
+
 /* The length of `of_theta`'s product with theta: the rows, outputs and equalities at v = 0. */
 static inline int affine_length(const counts *count) {
     return count->rows + count->outputs + count->equalities;
@@ -85,10 +96,11 @@ static inline int consistent(const tables *table, const real *residuals, int con
     return good;
 }
 
-#define HAS_ROOM(lower, value, upper) (((lower) <= (value)) & ((value) <= (upper)) & ((lower) < (upper)))
+#define HAS_ROOM(lower, value, upper) \
+    (((lower) <= (value)) & ((value) <= (upper)) & ((lower) < (upper)))
 
 /* Whether the optimum without rows meets them all, and none is an equality. */
-static inline int inside(const tables *table, const real *offset) {
+INLINED int inside(const tables *table, const real *offset) {
     const real *lower = table->lower, *upper = table->upper;
     int rows = table->count->rows;
     if (rows < LANES) {
@@ -161,7 +173,8 @@ static outcome search_rows(const tables *table, const real *theta, real *affine,
                            real *workspace) {
     const counts *count = table->count;
     least_distance problem = shifted(table, theta, affine, &workspace);
-    iterate point = {.set = {kept, table->rows, count->rows, count->variables, count->triangular, 0, 0}};
+    iterate point = {.set = empty_set(count, table->rows)};
+    point.set.kept = kept;
     point.v = take(&workspace, count->variables);
     point.multipliers = take(&workspace, count->variables);
     point.values = take(&workspace, count->rows);
@@ -183,7 +196,7 @@ static outcome search_rows(const tables *table, const real *theta, real *affine,
 
 /* Solve, given the `affine_part` of theta, whose outputs become the solution's. The workspace
  * holds 7 rows, 6 variables, 1 parameters and 1 outputs. */
-static inline outcome solve(const tables *table, const real *theta, real *affine, warm_start kept,
+INLINED outcome solve(const tables *table, const real *theta, real *affine, warm_start kept,
                             real *workspace) {
     const counts *count = table->count;
     const real *residuals = affine + count->rows + count->outputs;

@@ -7,8 +7,7 @@
 #ifndef DJMPC_BATCH_H
 #define DJMPC_BATCH_H
 
-#include <string.h>
-
+#include "vectors.h"
 #include "xla.h"
 
 enum { MOST_BUFFERS = 48 };
@@ -70,11 +69,10 @@ static inline void begin_last_axis(batch *members) {
 }
 
 /* Fill `call`, a struct of a pointer for each buffer. Returns 0 if no member is left. */
-static inline __attribute__((always_inline)) int next_member(batch *members, void *call,
-                                                             size_t bytes) {
+INLINED int next_member(batch *members, void *call, size_t bytes) {
     if (members->next == members->members) return 0;
     if (members->left == 0) begin_last_axis(members);
-    memcpy(call, members->at, bytes);
+    __builtin_memcpy(call, members->at, bytes);
     for (size_t i = 0; i < bytes / sizeof(void *); i++) members->at[i] += members->stride[i];
     members->left--;
     members->next++;

@@ -101,7 +101,8 @@ static inline void release(iterate *point, int slot, real *products) {
 static inline int become_dual_feasible(const least_distance *problem, iterate *point,
                                        real *workspace) {
     working_set *set = &point->set;
-    for (int slot = 0; slot < set->count; slot++) workspace[slot] = active_bound(problem, set, slot);
+    for (int slot = 0; slot < set->count; slot++)
+        workspace[slot] = active_bound(problem, set, slot);
     nearest(set, workspace, point->v, point->multipliers);
     for (;;) {
         int wrong, slot = most_negative(problem, point, &wrong);

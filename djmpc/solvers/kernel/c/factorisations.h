@@ -6,12 +6,6 @@
 
 #include "vectors.h"
 
-#ifdef DJMPC_FLOAT32
-#define square_root sqrtf
-#else
-#define square_root sqrt
-#endif
-
 /* Rows that are padded with zeros to whole vectors, and to whole tiles. */
 typedef struct {
     real *entries;
@@ -31,7 +25,7 @@ static inline padded_rows pad(block matrix, real *workspace) {
     padded_rows rows = {workspace + (LANES - misaligned) % LANES, round_up(matrix.length, LANES)};
     for (int row = 0; row < round_up(matrix.count, TILE); row++) {
         int kept = row < matrix.count ? matrix.length : 0;
-        if (kept) copy(padded_row(rows, row), matrix.entries + (size_t)row * matrix.stride, kept);
+        if (kept) copy(padded_row(rows, row), row_of(matrix, row), kept);
         fill(padded_row(rows, row) + kept, 0, rows.stride - kept);
     }
     return rows;

@@ -113,8 +113,7 @@ typedef struct {
 
 static working_set factorise_active(const multipliers_call *call, real **workspace) {
     int rows = call->count->rows, variables = call->count->variables;
-    working_set set = {.matrix = call->rows, .rows = rows, .variables = variables};
-    set.triangular = call->count->triangular;
+    working_set set = empty_set(call->count, call->rows);
     /* A real is at least as wide as an index, and these entries never serve as anything else. */
     set.kept.row = (int32_t *)take(workspace, variables);
     set.kept.slot = (int32_t *)take(workspace, rows);
@@ -177,7 +176,7 @@ static int wants_solve(const step_call *call) {
     return *call->due < 0 ? is_due(&call->law, &call->last) : *call->due;
 }
 
-static void answer(const step_call *call, outcome found) {
+INLINED void answer(const step_call *call, outcome found) {
     present_input(&call->law, &call->last, found.status, call->targets, call->u);
     *call->status = found.status;
     *call->iterations = found.iterations;
@@ -241,7 +240,7 @@ typedef struct {
     real *workspace;
 } observe_call;
 
-static void observe_member(const observe_call *call) {
+INLINED void observe_member(const observe_call *call) {
     const real *averaging = *call->averages ? call->averaging : NULL;
     observe(call->size, averaging, call->u, call->y, call->past, call->age);
 }

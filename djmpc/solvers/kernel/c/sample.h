@@ -112,7 +112,9 @@ static inline void shift(real *past, const real *sample, int lag, int channels,
         /* A bad sample must not stay in the average for ever. */
         if (is_finite(change)) past[i] += *averaging * change;
     }
-    for (int i = first; i < newest; i++) past[i] = past[i + channels];
+    int at = first;
+    for (; at + LANES <= newest; at += LANES) store(past + at, load(past + at + channels));
+    for (; at < newest; at++) past[at] = past[at + channels];
     if (newest >= first)
         for (int i = 0; i < channels; i++) past[newest + i] = sample[i];
 }

@@ -11,18 +11,28 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#ifdef __GNUC__
+#define MATH(name) __builtin_##name
+#define INLINED static inline __attribute__((always_inline))
+#else
+#define MATH(name) name
+#define INLINED static inline
+#endif
+
 #ifdef DJMPC_FLOAT32
 typedef float real;
 typedef int32_t flag;
 #define REAL_EPSILON FLT_EPSILON
 #define REAL_TINY FLT_MIN
-#define absolute fabsf
+#define absolute MATH(fabsf)
+#define square_root sqrtf
 #else
 typedef double real;
 typedef int64_t flag;
 #define REAL_EPSILON DBL_EPSILON
 #define REAL_TINY DBL_MIN
-#define absolute fabs
+#define absolute MATH(fabs)
+#define square_root sqrt
 #endif
 #define REAL_INFINITY ((real)INFINITY)
 
@@ -47,6 +57,10 @@ typedef struct {
     const real *entries;
     int stride, count, length;
 } block;
+
+static inline const real *row_of(block rows, int row) {
+    return rows.entries + (ptrdiff_t)row * rows.stride;
+}
 
 static inline real lesser(real a, real b) { return a < b ? a : b; }
 
@@ -74,7 +88,7 @@ static inline void fill(real *to, real value, int length) {
     for (int i = 0; i < length; i++) to[i] = value;
 }
 
-static inline void copy(real *restrict to, const real *restrict from, int length) {
+INLINED void copy(real *restrict to, const real *restrict from, int length) {
     if (length < LANES) {
         for (int i = 0; i < length; i++) to[i] = from[i];
         return;
@@ -83,7 +97,7 @@ static inline void copy(real *restrict to, const real *restrict from, int length
         store(to + within(i, length), load(from + within(i, length)));
 }
 
-static inline real total(lanes parts) {
+INLINED real total(lanes parts) {
     const real *entries = (const real *)&parts;
     real sum = 0;
     IN_ANY_ORDER(+, sum)
@@ -91,7 +105,7 @@ static inline real total(lanes parts) {
     return sum;
 }
 
-static inline int any(flags each) {
+INLINED int any(flags each) {
     const flag *entries = (const flag *)&each;
     flag found = 0;
     IN_ANY_ORDER(|, found)
@@ -100,7 +114,7 @@ static inline int any(flags each) {
 }
 
 /* Whether every entry is smaller in size than the limit. NaN is not. */
-static inline int all_below(const real *values, real limit, int length) {
+INLINED int all_below(const real *values, real limit, int length) {
     if (length < LANES) {
         int good = 1;
         for (int i = 0; i < length; i++) good &= absolute(values[i]) < limit;
@@ -127,7 +141,7 @@ static inline real dot(const real *a, const real *b, int length) {
 static inline void multiply(real *restrict products, block rows, const real *vector) {
     int j = 0;
     for (; j + 4 <= rows.count; j += 4) {
-        const real *first = rows.entries + (ptrdiff_t)j * rows.stride;
+        const real *first = row_of(rows, j);
         lanes parts[4] = {0};
         real sums[4];
         int i = 0;
@@ -139,8 +153,7 @@ static inline void multiply(real *restrict products, block rows, const real *vec
             UNROLLED for (int q = 0; q < 4; q++) sums[q] += first[q * rows.stride + i] * vector[i];
         UNROLLED for (int q = 0; q < 4; q++) products[j + q] = sums[q];
     }
-    for (; j < rows.count; j++)
-        products[j] = dot(rows.entries + (ptrdiff_t)j * rows.stride, vector, rows.length);
+    for (; j < rows.count; j++) products[j] = dot(row_of(rows, j), vector, rows.length);
 }
 
 /* The least entry, or infinity if there is none. NaN is passed over or returned. */
@@ -182,7 +195,7 @@ static inline void combine(real *restrict sum, const real *weights, block rows,
         for (int i = 0; i < rows.length; i++) {
             real partial = 0;
             for (int j = 0; j < rows.count; j++)
-                partial += weights[j] * rows.entries[(ptrdiff_t)(chosen ? chosen[j] : j) * rows.stride + i];
+                partial += weights[j] * row_of(rows, chosen ? chosen[j] : j)[i];
             sum[i] = partial;
         }
         return;
@@ -192,7 +205,7 @@ static inline void combine(real *restrict sum, const real *weights, block rows,
         int at[4];
         UNROLLED for (int q = 0; q < 4; q++) at[q] = within(start + q * LANES, rows.length);
         for (int j = 0; j < rows.count; j++) {
-            const real *row = rows.entries + (ptrdiff_t)(chosen ? chosen[j] : j) * rows.stride;
+            const real *row = row_of(rows, chosen ? chosen[j] : j);
             UNROLLED for (int q = 0; q < 4; q++) partial[q] += weights[j] * load(row + at[q]);
         }
         UNROLLED for (int q = 0; q < 4; q++) store(sum + at[q], partial[q]);
@@ -202,31 +215,34 @@ static inline void combine(real *restrict sum, const real *weights, block rows,
 /* A tile's partial sums fill the registers: 32 with the widest vectors, else 16. */
 enum { TILE = 4, TILE_VECTORS = sizeof(lanes) == 64 ? 4 : 3 };
 
+/* The part of `combine_tile` that begins at `start` and is this many vectors wide. */
+INLINED void combine_strip(real *restrict sums, int apart, const real *weights, block rows,
+                           int start, int vectors) {
+    lanes partial[TILE][TILE_VECTORS] = {0};
+    int at[TILE_VECTORS];
+    UNROLLED for (int q = 0; q < vectors; q++) at[q] = within(start + q * LANES, rows.length);
+    for (int j = 0; j < rows.count; j++)
+        UNROLLED for (int q = 0; q < vectors; q++) {
+            lanes entries = load(row_of(rows, j) + at[q]);
+            UNROLLED for (int t = 0; t < TILE; t++)
+                partial[t][q] += weights[t * rows.count + j] * entries;
+        }
+    UNROLLED for (int t = 0; t < TILE; t++)
+        UNROLLED for (int q = 0; q < vectors; q++) store(sums + t * apart + at[q], partial[t][q]);
+}
+
 /* `combine` for TILE sets of weights, which share each load of the rows. The sets follow each
  * other in `weights`, and their sums begin `apart` entries apart. */
 static inline void combine_tile(real *restrict sums, int apart, const real *weights, block rows) {
     if (rows.length < LANES) {
-        for (int t = 0; t < TILE; t++)
+        for (int t = 0; t < TILE && rows.length > 0; t++)
             combine(sums + t * apart, weights + t * rows.count, rows, NULL);
         return;
     }
-    for (int start = 0; start < rows.length; start += TILE_VECTORS * LANES) {
-        lanes partial[TILE][TILE_VECTORS] = {0};
-        int at[TILE_VECTORS];
-        UNROLLED for (int q = 0; q < TILE_VECTORS; q++)
-            at[q] = within(start + q * LANES, rows.length);
-        for (int j = 0; j < rows.count; j++) {
-            const real *row = rows.entries + (ptrdiff_t)j * rows.stride;
-            UNROLLED for (int q = 0; q < TILE_VECTORS; q++) {
-                lanes entries = load(row + at[q]);
-                UNROLLED for (int t = 0; t < TILE; t++)
-                    partial[t][q] += weights[t * rows.count + j] * entries;
-            }
-        }
-        UNROLLED for (int t = 0; t < TILE; t++)
-            UNROLLED for (int q = 0; q < TILE_VECTORS; q++)
-                store(sums + t * apart + at[q], partial[t][q]);
-    }
+    int start = 0;
+    for (; rows.length - start > 2 * LANES; start += TILE_VECTORS * LANES)
+        combine_strip(sums, apart, weights, rows, start, TILE_VECTORS);
+    if (start < rows.length) combine_strip(sums, apart, weights, rows, start, 2);
 }
 
 /* Take `length` entries from the front of a workspace. */

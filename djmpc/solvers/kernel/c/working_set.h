@@ -33,7 +33,7 @@ static inline const real *matrix_row(const working_set *set, int row) {
     return set->matrix + (size_t)row * set->variables;
 }
 
-/* Make the width cover this row too. Early steps of a horizon bind most, and their rows are short. */
+/* Make the width cover this row. Early steps of a horizon bind most, and their rows are short. */
 static inline void widen(working_set *set, int row) {
     if (row >= set->width)
         set->width = set->triangular ? whole_vectors(row + 1, set->variables) : set->variables;
@@ -151,7 +151,7 @@ static inline void insert(working_set *set, int row, real side, const split *par
     assign_slot(set, set->count++, row, side);
 }
 
-/* Free `leaving`, whose place the last slot takes. `products` are its basis vector's coordinates. */
+/* Free `leaving`, whose place the last slot takes. `products` are its vector's coordinates. */
 static inline void remove_slot(working_set *set, int leaving, const real *products) {
     const real *vector = basis_vector(set, leaving);
     real inverse = 1 / products[leaving];
