@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from typing import NamedTuple
 
 import cvxpy as cp
 import daqp
@@ -26,13 +27,19 @@ def windows(run: djmpc.Run, lag: int) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(u[t : t + lag].ravel(), y[t : t + lag].ravel()) for t in range(len(run.u))]
 
 
-def with_daqp(controller: djmpc.MPC, run: djmpc.Run, repeats: int = 20) -> tuple[float, np.ndarray]:
-    """Warm-started DAQP on the condensed QP, at every window of `run`.
+class SmallestForm(NamedTuple):
+    """A problem in the values r of its bounded rows: min (r - r₀)ᵀ covariance⁻¹ (r - r₀)."""
 
-    It gets the smallest form of the problem, with the equalities and the directions that no
-    bound sees eliminated. The time is that of the parameter's product, `update` and `solve`.
-    """
-    condensed, m = mpc.condensed(controller), controller.sizes.inputs
+    covariance: np.ndarray
+    optimum: np.ndarray
+    """r₀ as a function of θ."""
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def smallest_form(controller: djmpc.MPC) -> SmallestForm:
+    """Eliminate the equalities, and the directions that no bound sees."""
+    condensed = mpc.condensed(controller)
     qp = jax.tree.map(np.asarray, condensed.qp(condensed.signals.u_future[0], 0))
     E, P, G = qp.equalities.of_x, qp.hessian, qp.rows.of_x
     free = null_space(E) if len(E) else np.eye(len(P))
@@ -40,32 +47,43 @@ def with_daqp(controller: djmpc.MPC, run: djmpc.Run, repeats: int = 20) -> tuple
     inverse = free @ np.linalg.solve(free.T @ P @ free, free.T)
     optimum = particular - inverse @ (P @ particular + qp.linear)
     kept = np.abs(G @ free).max(axis=1) > 1e-9
-    # In the rows' own values the problem has simple bounds, which is DAQP's fastest case.
-    hessian = np.linalg.inv(G[kept] @ inverse @ G[kept].T)
+    covariance = G[kept] @ inverse @ G[kept].T
+    return SmallestForm(
+        covariance=(covariance + covariance.T) / 2,
+        optimum=(G @ optimum + qp.rows.of_theta)[kept],
+        lower=qp.lower[kept],
+        upper=qp.upper[kept],
+    )
+
+
+def with_daqp(controller: djmpc.MPC, run: djmpc.Run) -> tuple[list[float], np.ndarray]:
+    """Warm-started DAQP from Python, at every window of `run`, with simple bounds alone.
+
+    The seconds of each sample are those of the parameter's product, `update` and `solve`.
+    """
+    form = smallest_form(controller)
+    hessian = np.linalg.inv(form.covariance)
     hessian = (hessian + hessian.T) / 2
-    linear = -hessian @ (G @ optimum + qp.rows.of_theta)[kept]
-    lower, upper = qp.lower[kept], qp.upper[kept]
+    linear = -hessian @ form.optimum
     target = np.r_[run.u_reference[0], run.y_reference[0]]
     thetas = [np.r_[1, u, y, target] for u, y in windows(run, controller.sizes.lag)]
 
-    times, inputs = [], []
-    for _ in range(repeats):
-        model = daqp.Model()
-        model.setup(hessian, np.zeros(len(hessian)), np.zeros((0, len(hessian))), upper, lower)
-        inputs, start = [], time.perf_counter()
-        for theta in thetas:
-            model.update(f=linear @ theta)
-            inputs.append(model.solve()[0])
-        times.append((time.perf_counter() - start) / len(thetas))
-    return min(times), np.array(inputs)[:, :m]
+    model = daqp.Model()
+    no_rows = np.zeros((0, len(hessian)))
+    model.setup(hessian, np.zeros(len(hessian)), no_rows, form.upper, form.lower)
+    times, plans = [], []
+    for theta in thetas:
+        start = time.perf_counter()
+        model.update(f=linear @ theta)
+        plan = model.solve()[0]
+        times.append(time.perf_counter() - start)
+        plans.append(plan)
+    return times, np.array(plans)[:, : controller.sizes.inputs]
 
 
-def with_package(
-    data: djmpc.Trajectory, run: djmpc.Run, every: int
-) -> tuple[float, float, np.ndarray]:
-    """direct-data-driven-mpc on workload A, at every `every`-th window; also its set-up."""
+def with_package(data: djmpc.Trajectory, run: djmpc.Run, every: int) -> tuple[float, np.ndarray]:
+    """direct-data-driven-mpc on workload A, at every `every`-th window."""
     warnings.filterwarnings("ignore", "You are solving a parameterized problem")
-    start = time.perf_counter()
     peer = LTIDataDrivenMPCController(
         n=4,
         m=2,
@@ -85,12 +103,12 @@ def with_package(
         slack_var_constraint_type=SlackVarConstraintType.NONE,
         controller_type=LTIDataDrivenMPCType.ROBUST,
     )
-    setup, times, inputs = time.perf_counter() - start, [], []
+    times, inputs = [], []
     for u, y in windows(run, 4)[::every]:
         peer.set_past_input_output_data(u[:, None], y[:, None])
         times.append(timed(peer.update_and_solve_data_driven_mpc)[0])
         inputs.append(peer.get_optimal_control_input_at_step(0))
-    return float(np.median(times)), setup, np.array(inputs)
+    return float(np.median(times)), np.array(inputs)
 
 
 def with_cvxpylayers(data: djmpc.Trajectory, run: djmpc.Run) -> float:

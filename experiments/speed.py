@@ -1,231 +1,210 @@
-"""djmpc beside its peers, in one run. Needs the extra `bench`, and an otherwise idle machine.
+"""djmpc beside its peers and its first release, core for core.
 
-Each part of djmpc's side runs in a new process, so that compilation is counted from nothing and
-the one-core figures really have one core. It uses JAX's default back end, a GPU if there is one.
+It needs Linux, a checkout with its history, `cc`, the extra `bench`, and an otherwise idle machine.
+The sides of each comparison take turns, so that a slow minute meets them all.
 """
 
+import contextlib
+import dataclasses
 import json
 import os
 import platform
 import subprocess
 import sys
-import time
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
-if sys.argv[1:2] == ["one-core"]:  # Before JAX sizes its thread pool.
-    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from common import (
-    TANK,
-    TANK_NOISE,
-    TANK_TARGET,
-    Claims,
-    at_rest,
-    fresh_cost,
-    tank_controller,
-    tank_data,
-    tank_run,
-    timed,
-)
-from jaxtyping import Array, PRNGKeyArray
+import peers
+import scipy.linalg
+from c_loop import CLoop
+from common import Claims, timed
+from threadpoolctl import threadpool_limits
+from workloads import KEY, RUNS, workload
 
 import djmpc
 
-KEY = jax.random.key(0)
-WEIGHTS = {"lambda_alpha": jnp.array(0.1, float), "lambda_sigma": jnp.array(1e3, float)}
+RELEASE = "5b9090b"
+HERE = Path(__file__).parent
+ALL_CORES = os.sched_getaffinity(0)
+ONE_CORE = {max(ALL_CORES)}
+ROUNDS = 9
+
+Worker = Callable[[str], Any]
+Timing = tuple[float, float]
+"""Seconds, and a result that must be the same on every side."""
 
 
-def best_of(function: Callable[[], Any], per: int, repeats: int = 5) -> tuple[float, float]:
-    """Return the least seconds for each of `per` units, and the first call's extra seconds."""
-    first, *others = (timed(function)[0] for _ in range(1 + repeats))
-    return min(others) / per, first - min(others)
+@contextlib.contextmanager
+def worker(cores: set[int], package: Path | None = None) -> Iterator[Worker]:
+    """Yield a function that runs a job of `workloads.py` in a new process on these cores."""
+    environment = dict(os.environ, PYTHONPATH=str(package or ""))
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    command = ["taskset", "-c", ",".join(map(str, cores)), sys.executable, HERE / "workloads.py"]
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
+
+        def ask(job: str) -> Any:
+            print(job, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        assert ask("package").startswith(str(package or ""))
+        yield ask
 
 
-def study(experiment: Callable[..., Any], runs: int, per_run: int = 1) -> tuple[float, float]:
-    return best_of(
-        lambda: djmpc.monte_carlo(experiment, runs=runs, key=KEY, progress=False), runs * per_run
+def in_turns(*sides: Callable[[], Timing], rounds: int = ROUNDS) -> list[float]:
+    """Return each side's least seconds, after checking that all give the same result."""
+    timings = np.array([[side() for side in sides] for _ in range(rounds)])
+    seconds, results = timings[..., 0], timings[..., 1]
+    np.testing.assert_allclose(results, results[0, 0], rtol=1e-5)
+    return seconds.min(axis=0).tolist()
+
+
+def beside_c(name: str, one: Worker, both: Worker, release: Worker, claims: Claims) -> float:
+    """Compare a workload with the C loop, and return djmpc's seconds a step on one core."""
+    loops = CLoop(workload(name))
+
+    def in_c() -> Timing:
+        seconds, value = timed(loops)
+        return seconds / (RUNS * workload(name).steps), value
+
+    def on_core(core: int) -> float:
+        os.sched_setaffinity(0, {core})
+        return loops()
+
+    def in_c_on_each_core() -> Timing:
+        with ThreadPoolExecutor(len(ALL_CORES)) as pool:
+            seconds, values = timed(lambda: list(pool.map(on_core, ALL_CORES)))
+        return seconds / (len(ALL_CORES) * RUNS * workload(name).steps), values[0]
+
+    ours, theirs, parallel, copies = in_turns(
+        lambda: one(name), in_c, lambda: both(name), in_c_on_each_core
     )
-
-
-def boeing() -> tuple[djmpc.MPC, Callable[[PRNGKeyArray], djmpc.Run]]:
-    """Workload B. The weights are from `python experiments/speed.py tune-b`."""
-    plant, noise, keys = djmpc.plants.boeing_747(), djmpc.GaussianNoise(0.25), jax.random.split(KEY)
-    u = djmpc.signals.prbs(2500, 2, lower=-3, upper=3, key=keys[0])
-    data = djmpc.record(plant, u, noise=noise, key=keys[1])
-    controller = djmpc.MPC(
-        djmpc.RobustHankel(data, lag=20, horizon=20, lambda_alpha=1.5e4, lambda_sigma=5e7),
-        djmpc.QuadraticCost(10.0, 0.01),
-        constraints=[djmpc.InputBounds(-20, 20), djmpc.OutputBounds([-25, -15], [25, 15])],
-    )
-
-    def run(controller: djmpc.MPC, key: PRNGKeyArray) -> djmpc.Run:
-        reference = djmpc.Reference(y=[10.0, 0.0])
-        return djmpc.simulate(
-            plant, controller, reference, steps=100, past=at_rest(20), noise=noise, key=key
-        )
-
-    return controller, run
-
-
-def floor(key: PRNGKeyArray) -> Array:
-    """An unconstrained affine law with a check of 60 bounds, on workload A's plant and noise."""
-    gain = 1e-3 * np.random.default_rng(0).normal(size=(60, 17))
-
-    def sample(carry: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], Array]:
-        x, window = carry
-        plan = gain @ jnp.append(window, 1)
-        u = jnp.where(jnp.all(jnp.abs(plan) < 2), plan[:2], 0)
-        x, y = TANK.step(x, u)
-        return (x, jnp.concatenate([window[4:], u, y + noise])), y @ y
-
-    noise = TANK_NOISE.measurement * TANK_NOISE.unit(key, (300, 2))
-    return jax.lax.scan(sample, (jnp.zeros(4), jnp.zeros(16)), noise)[1].sum()
-
-
-def batches() -> dict[str, Any]:
-    data, (controller_b, run_b) = tank_data(KEY), boeing()
-
-    def shared_cost(weights: dict[str, Array], key: PRNGKeyArray) -> Array:
-        return tank_run(tank_controller(data, **weights), key).cost(3.0, 1e-4)
-
-    def batch_cost(weights: dict[str, Array], key: PRNGKeyArray) -> Array:
-        return jax.vmap(shared_cost, (None, 0))(weights, jax.random.split(key, 64)).mean()
-
-    def batches_of_64(function: Callable[..., Any]) -> tuple[float, float]:
-        bound = eqx.Partial(function, WEIGHTS)
-        return best_of(
-            lambda: djmpc.monte_carlo(bound, runs=16, key=KEY, chunk_size=1, progress=False),
-            1024 * 300,
-        )
-
-    return {
-        "A-shared, a step": study(eqx.Partial(shared_cost, WEIGHTS), 1024, 300),
-        "A-shared, with gradient": batches_of_64(jax.value_and_grad(batch_cost)),
-        "floor, a step": study(floor, 1024, 300),
-        "B, a step": study(
-            eqx.Partial(lambda c, key: run_b(c, key).cost(10.0), controller_b), 1024, 100
-        ),
-        "A-fresh, a run": study(eqx.Partial(fresh_cost, WEIGHTS), 128),
-        "A-fresh, with gradient": study(eqx.Partial(jax.value_and_grad(fresh_cost), WEIGHTS), 64),
-    }
-
-
-def latency() -> dict[str, Any]:
-    rng, A, B, C = np.random.default_rng(0), *(np.asarray(m) for m in (TANK.A, TANK.B, TANK.C))
-    u, x, y = rng.uniform(-1, 1, (400, 2)), np.zeros(4), []
-    for row in u:
-        y.append(C @ x + rng.uniform(-0.002, 0.002, 2))
-        x = A @ x + B @ row
-    first, _ = timed(lambda: tank_run(tank_controller(djmpc.Trajectory(u, y)), KEY))
-    controller = tank_controller(djmpc.Trajectory(u, y))
-    single = best_of(lambda: tank_run(controller, KEY), 1)[0]
-
-    loop, x, times = djmpc.RealTime(controller, at_rest(4), TANK_TARGET), np.zeros(4), []
-    for _ in range(3000):
-        measured, start = C @ x + rng.uniform(-0.002, 0.002, 2), time.perf_counter()
-        applied = loop.step()
-        loop.observe(applied, measured)
-        times.append(time.perf_counter() - start)
-        x = A @ x + B @ applied
-    return {"first": first, "single": single, "loop": np.percentile(times, [50, 99, 100]).tolist()}
-
-
-def in_new_process(part: str) -> dict[str, Any]:
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    return json.loads(subprocess.check_output([sys.executable, __file__, part], env=environment))
-
-
-def main() -> None:
-    import peers
-
-    device = jax.devices()[0].device_kind
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {device}, JAX {jax.__version__}")
-    quick, everything = in_new_process("latency"), in_new_process("all-cores")
-    one = in_new_process("one-core") if hasattr(os, "sched_setaffinity") else everything
-    print(f"\n{'djmpc, in µs':26}{'one core':>10}{'all cores':>11}{'compile, s':>12}")
-    for name, (seconds, compiling) in everything.items():
-        print(f"{name:26}{1e6 * one[name][0]:10.2f}{1e6 * seconds:11.2f}{compiling:12.1f}")
-    print(f"{'A, one run alone':26}{'':10}{1e6 * quick['single']:11.2f}")
-
-    data, (controller_b, run_b) = tank_data(KEY), boeing()
-    run, flight = tank_run(tank_controller(data), KEY), run_b(controller_b, KEY)
-    daqp_a, inputs_a = peers.with_daqp(tank_controller(data), run)
-    daqp_b, inputs_b = peers.with_daqp(controller_b, flight)
-    package, setup, inputs = peers.with_package(data, run, every=10)
-    layers = peers.with_cvxpylayers(data, run)
-    print(f"\n{'peers, in µs a step':36}")
-    rows = {
-        "DAQP, A": daqp_a,
-        "DAQP, B": daqp_b,
-        "direct-data-driven-mpc, A": package,
-        "cvxpylayers, with gradient": layers,
-    }
-    for name, seconds in rows.items():
-        print(f"{name:36}{1e6 * seconds:11.1f}")
-
-    claims = Claims()
-
-    def faster(peer: float, ours: str, needed: float, name: str) -> None:
-        ratio, alone = peer / everything[ours][0], peer / one[ours][0]
-        claims.check(
-            ratio >= needed,
-            f"{ours}: {ratio:,.1f} times {name} ({alone:,.1f} on one core); needs {needed:,}",
-        )
-
-    gaps = [
-        np.abs(a - b).max()
-        for a, b in ((inputs_a, run.u), (inputs_b, flight.u), (inputs, run.u[::10]))
-    ]
+    (before,) = in_turns(lambda: release(name), rounds=3)
     claims.check(
-        max(gaps) < 1e-3,
-        "Same inputs as DAQP on A and B, and as the package: "
-        + ", ".join(f"{g:.0e}" for g in gaps),
+        theirs >= ours,
+        f"{name}: {1e6 * ours:.2f} µs a step, {theirs / ours:.2f} times as fast as the C loop "
+        f"({1e6 * theirs:.2f} µs; the release takes {1e6 * before:.2f}); needs 1",
     )
-    faster(daqp_a, "A-shared, a step", 3, "DAQP")
-    faster(package, "A-shared, a step", 10_000, "the package")
-    faster(daqp_b, "B, a step", 1, "DAQP")
-    faster(setup + 300 * package, "A-fresh, a run", 10_000, "the package")
-    faster(layers, "A-shared, with gradient", 1, "cvxpylayers")
-    for value in ("A-shared, a step", "A-fresh, a run"):
-        gradient = value.split(",")[0] + ", with gradient"
-        ratio, alone = (side[gradient][0] / side[value][0] for side in (everything, one))
-        claims.check(
-            ratio <= 4,
-            f"{gradient}: {ratio:.1f} times the value ({alone:.1f} on one core); at most 4",
-        )
-    median, usual, worst = quick["loop"]
     claims.check(
-        package / median >= 1000,
-        f"Python loop: median {1e6 * median:.0f} µs, {package / median:,.0f} times the package "
-        f"(needs 1,000); 99% within {1e6 * usual:.0f} µs, worst {1e6 * worst:.0f} µs",
+        ours >= 1.7 * parallel,
+        f"{name}: {1e6 * parallel:.2f} µs on {len(ALL_CORES)} cores, {ours / parallel:.2f} times "
+        f"as fast as on one (a copy of the C loop on each: {theirs / copies:.2f}); needs 1.7",
     )
-    claims.check(quick["first"] <= 5, f"First result of A in {quick['first']:.1f} s; at most 5")
-    distance = [
-        side["A-shared, a step"][0] / side["floor, a step"][0] for side in (everything, one)
-    ]
+    return ours
+
+
+def beside_release(
+    job: str, one: Worker, release: Worker, needed: float, claims: Claims, rounds: int = ROUNDS
+) -> float:
+    """Compare a job with the release, and return djmpc's seconds."""
+    ours, theirs = in_turns(lambda: one(job), lambda: release(job), rounds=rounds)
+    claims.check(
+        theirs >= needed * ours,
+        f"{job}: {ours:.3g} s, {theirs / ours:.2f} times as fast as the release ({theirs:.3g} s); "
+        f"needs {needed}",
+    )
+    return ours
+
+
+def in_new_processes(package: Path | None) -> Worker:
+    """Return a worker that has compiled nothing before each job."""
+
+    def ask(job: str) -> Any:
+        with worker(ONE_CORE, package) as new:
+            return new(job)
+
+    return ask
+
+
+def show_set_up(one: Worker) -> None:
+    """Print the whole set-up of A beside LAPACK's QR of the largest matrix in it."""
+    hankel = np.asarray(djmpc.hankel(workload("A").controller.predictor.data, 34))
+    matrix = np.asfortranarray(np.hstack([hankel, np.eye(136, 68, k=-68)]).T)
+    ours, lapack = [], []
+    for _ in range(ROUNDS):
+        ours.append(one("set-up")[0])
+        lapack += [timed(lambda: scipy.linalg.qr(matrix, mode="raw"))[0] for _ in range(100)]
     print(
-        f"\nA-shared takes {distance[0]:.1f} times the floor "
-        f"({distance[1]:.1f} on one core); the aim is 2."
+        f"The set-up of A takes {1e3 * min(ours):.2f} ms; LAPACK's QR of its {matrix.shape} "
+        f"matrix alone takes {1e3 * min(lapack):.2f} ms."
     )
+
+
+def beside_daqp_from_python(one: Worker, claims: Claims) -> None:
+    """Compare the time of each sample in ten runs of A."""
+    controller, run = workload("A").controller, workload("A").run(KEY)
+    ours, theirs = [], []
+    for _ in range(10):
+        ours += one("real time")
+        seconds, inputs = peers.with_daqp(controller, run)
+        theirs += seconds
+    np.testing.assert_allclose(inputs, run.u, atol=1e-6)
+    ours, theirs = 1e6 * np.percentile([ours, theirs], [50, 99, 100], axis=1).T
+    claims.check(
+        ours[0] <= 2 * theirs[0],
+        f"RealTime: median, 99% and worst {ours.round(1)} µs; DAQP's call from Python "
+        f"{theirs.round(1)} µs; at most twice its median",
+    )
+
+
+def beside_python_packages(step: float, gradient: float, claims: Claims) -> None:
+    """Compare with the libraries that solve through CVXPY."""
+    data, run = workload("A").controller.predictor.data, workload("A").run(KEY)
+    package, inputs = peers.with_package(data, run, every=10)
+    np.testing.assert_allclose(inputs, run.u[::10], atol=1e-3)
+    layers = peers.with_cvxpylayers(data, run)
+    for name, theirs, ours in (
+        ("direct-data-driven-mpc, a step of A", package, step),
+        ("cvxpylayers, a step with its gradient", layers, gradient),
+    ):
+        claims.check(
+            theirs >= 10_000 * ours,
+            f"{name}: {1e3 * theirs:.0f} ms, {theirs / ours:,.0f} times djmpc's; needs 10,000",
+        )
+
+
+def main(released: Path) -> None:
+    print(f"{platform.machine()}, JAX {jax.__version__}, backend {djmpc.backend()}")
+    archive = subprocess.check_output(["git", "archive", RELEASE, "djmpc"], cwd=HERE.parent)
+    subprocess.run(["tar", "-x", "-C", released], input=archive, check=True)
+    claims = Claims()
+    with worker(ONE_CORE) as one, worker(ALL_CORES) as both, worker(ONE_CORE, released) as release:
+        os.sched_setaffinity(0, ONE_CORE)
+        steps = {name: beside_c(name, one, both, release, claims) for name in "ABC"}
+        gradient = beside_release("A with gradient", one, release, 3, claims)
+        beside_release("A-fresh", one, release, 2, claims)
+        beside_release("A-fresh with gradient", one, release, 2, claims)
+        show_set_up(one)
+        beside_daqp_from_python(one, claims)
+    for job in ("first result", "demo"):
+        beside_release(job, in_new_processes(None), in_new_processes(released), 2, claims, rounds=2)
+    beside_python_packages(steps["A"], gradient, claims)
     claims.finish()
+
+
+def tune_b() -> None:
+    """Print the weights for workload B."""
+
+    def cost(controller: djmpc.MPC, key: jax.Array) -> jax.Array:
+        return dataclasses.replace(workload("B"), controller=controller).run(key).cost(10.0, 0.01)
+
+    found = djmpc.tune(
+        cost,
+        workload("B").controller,
+        where=lambda c: (c.predictor.lambda_alpha, c.predictor.lambda_sigma),
+        key=KEY,
+    )
+    print(found.params.predictor.lambda_alpha, found.params.predictor.lambda_sigma, found.loss)
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["tune-b"]:
-        start, closed_loop = boeing()
-        found = djmpc.tune(
-            lambda c, k: closed_loop(c, k).cost(10.0, 0.01),
-            start,
-            where=lambda c: (c.predictor.lambda_alpha, c.predictor.lambda_sigma),
-            key=KEY,
-        )
-        print(found.params.predictor.lambda_alpha, found.params.predictor.lambda_sigma, found.loss)
-    elif sys.argv[1:]:
-        print(json.dumps(latency() if sys.argv[1] == "latency" else batches()))
+        tune_b()
     else:
-        main()
+        with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+            main(Path(folder))
