@@ -2,11 +2,8 @@
 
 from importlib.metadata import version
 
-from djmpc import plants
-from djmpc.app.c_export import export_c
-from djmpc.app.deployment import export_step
-from djmpc.app.python_control import from_control, to_control
-from djmpc.app.storage import load, save
+from djmpc import linalg, plants  # noqa: F401 (a released path)
+from djmpc.analysis.diagnosis import diagnose
 from djmpc.conic.chaos import PolynomialChaosMPC
 from djmpc.conic.min_max import MinMaxMPC
 from djmpc.controllers.adaptive import AdaptiveMPC
@@ -14,11 +11,11 @@ from djmpc.controllers.distributed.controller import DistributedMPC
 from djmpc.controllers.distributed.coordination import ADMM, NonIterative
 from djmpc.controllers.distributed.subsystem import Subsystem
 from djmpc.controllers.estimation import MovingHorizonEstimator
+from djmpc.controllers.explicit.controller import ExplicitMPC
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.networked import NetworkedMPC
 from djmpc.controllers.nonlinear import NonlinearMPC
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.realtime import RealTime
 from djmpc.controllers.safety import SafetyFilter
 from djmpc.controllers.triggers import EventTrigger, SelfTrigger
 from djmpc.data import signals
@@ -26,13 +23,17 @@ from djmpc.data.excitation import excitation
 from djmpc.data.hankel import hankel
 from djmpc.data.logs.reader import read_log
 from djmpc.data.trajectory import Trajectory
+from djmpc.deploy.c_export import export_c
+from djmpc.deploy.python_control import from_control, to_control
+from djmpc.deploy.realtime import RealTime
+from djmpc.deploy.step_export import export_step
+from djmpc.deploy.storage import load, save
+from djmpc.design import diagnosis as _diagnosis  # noqa: F401 (a released path)
 from djmpc.design.chance import tighten_by_chance
-from djmpc.design.diagnosis import diagnose
-from djmpc.design.explicit import ExplicitMPC
 from djmpc.design.sampling import tighten_by_sampling
-from djmpc.design.selection import select_predictor
 from djmpc.design.terminal import design_terminal
 from djmpc.design.tightening import tighten
+from djmpc.identification.selection import select_predictor
 from djmpc.plants.noise import BoundedNoise, GaussianNoise
 from djmpc.predictors import liftings
 from djmpc.predictors.continuation import simulate_from_data

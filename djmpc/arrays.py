@@ -26,6 +26,15 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def require_concrete(tree: Any, name: str) -> None:
+    """Refuse traced values."""
+    if not is_concrete(tree):
+        raise ValueError(
+            f"{name} works offline, on concrete values. Call it outside jit, vmap and grad; what "
+            "it returns works inside them."
+        )
+
+
 def as_floats(value: Values, name: str) -> Array:
     """Convert to a floating-point array. A concrete value stays concrete under `jit`."""
     try:

@@ -10,11 +10,11 @@ import types
 from pathlib import Path
 
 import djmpc
-from djmpc.app.storage import parts
+from djmpc.analysis.diagnosis import Diagnosis
 from djmpc.conic.chaos import RandomPlan
 from djmpc.controllers.interface import StepInfo
 from djmpc.data.excitation import Excitation
-from djmpc.design.diagnosis import Diagnosis
+from djmpc.deploy.storage import parts
 from djmpc.solvers.interface import Solution
 from djmpc.studies.calibration import Calibrated
 from djmpc.studies.summary import Summary

@@ -1,1 +1,1 @@
-"""The command line, reports and saved files."""
+"""The command line and its reports. It exports nothing."""

@@ -16,8 +16,8 @@ from djmpc.app import commissioning, comparison, inspection
 from djmpc.app.arguments import parse
 from djmpc.app.demo import demo
 from djmpc.app.report import Report, Section
-from djmpc.app.storage import save
 from djmpc.data.logs.reader import Log, open_log
+from djmpc.deploy.storage import save
 from djmpc.solvers.kernel.library import backend, describe_backend
 
 

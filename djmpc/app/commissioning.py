@@ -11,16 +11,17 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from matplotlib.figure import Figure
 
+from djmpc.analysis.diagnosis import diagnose
 from djmpc.app.inspection import time_axis
 from djmpc.app.report import Report, Section
 from djmpc.controllers.mpc import MPC
 from djmpc.data.drawing import draw, new_figure
 from djmpc.data.logs.reader import Log
 from djmpc.data.trajectory import Trajectory
-from djmpc.design.arx import long_lag
-from djmpc.design.assessment import Candidate
-from djmpc.design.diagnosis import diagnose
-from djmpc.design.selection import select_predictor
+from djmpc.identification.arx import long_lag
+from djmpc.identification.assessment import Candidate
+from djmpc.identification.selection import select_predictor
+from djmpc.identification.surrogates import Surrogates
 from djmpc.predictors.interface import Predictor
 from djmpc.predictors.offset_free import OffsetFree
 from djmpc.predictors.rescaled import Rescaled
@@ -29,11 +30,12 @@ from djmpc.predictors.spc import SPC
 from djmpc.problem.constraints import InputBounds, MeasuredDisturbance, OutputBounds
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.parts import Constraint
+from djmpc.problem.reference import Reference
 from djmpc.problem.soft import Soft
 from djmpc.studies.domains import Bounded
 from djmpc.studies.monte_carlo import monte_carlo
 from djmpc.studies.run import Run
-from djmpc.studies.surrogates import Surrogates
+from djmpc.studies.simulation import simulate
 from djmpc.studies.tuning import tune
 
 _RUNS = 64
@@ -100,7 +102,7 @@ def design(
     steps, keys = 8 * horizon, jax.random.split(jax.random.key(seed))
 
     def loss(p: dict[str, Array], key: PRNGKeyArray) -> Array:
-        run = surrogates.run(build(p), jnp.asarray(setpoint), steps, key)
+        run = _run(surrogates, build(p), jnp.asarray(setpoint), steps, key)
         beyond = (run.y - jnp.clip(run.y, limits[0][None], limits[1][None])) ** 2 / y.var(axis=0)[
             None
         ]
@@ -115,7 +117,7 @@ def design(
     controller = build(tuned)
     say("Testing on new runs")
     runs = monte_carlo(
-        lambda key: surrogates.run(controller, jnp.asarray(setpoint), steps, key),
+        lambda key: _run(surrogates, controller, jnp.asarray(setpoint), steps, key),
         runs=_RUNS,
         key=keys[1],
     )
@@ -182,6 +184,23 @@ def design(
     )
     return controller, Report(
         checked.title, not problems, verdict, sections + checked.sections, facts
+    )
+
+
+def _run(
+    surrogates: Surrogates, controller: MPC, setpoint: Array, steps: int, key: PRNGKeyArray
+) -> Run:
+    """Close the loop on one of the models, from a window of the log, with its disturbances."""
+    scenario = surrogates.draw(controller.sizes.lag, steps, key)
+    return simulate(
+        scenario.plant,
+        controller,
+        Reference(scenario.logged_inputs, setpoint, preview=False),
+        steps=steps,
+        x0=scenario.x0,
+        past=scenario.past,
+        noise=scenario.noise,
+        key=scenario.noise_key,
     )
 
 

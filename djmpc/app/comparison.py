@@ -15,12 +15,12 @@ from jaxtyping import Array, PRNGKeyArray
 from djmpc import plants
 from djmpc.app.report import Report, Section
 from djmpc.app.settings import check_keys, read_toml
-from djmpc.app.storage import parts
 from djmpc.arrays import as_count
 from djmpc.controllers.mpc import MPC
 from djmpc.data import signals
 from djmpc.data.drawing import draw, new_figure
 from djmpc.data.trajectory import Trajectory
+from djmpc.deploy.storage import parts
 from djmpc.files import write_atomically
 from djmpc.plants.noise import BoundedNoise, GaussianNoise
 from djmpc.problem.costs import QuadraticCost

@@ -11,8 +11,8 @@ from djmpc.data.drawing import new_figure
 from djmpc.data.excitation import excitation
 from djmpc.data.logs import cells, sources
 from djmpc.data.logs.reader import Log
-from djmpc.data.order import estimate_order
-from djmpc.design.assessment import Candidate, best_candidate
+from djmpc.identification.assessment import Candidate, best_candidate
+from djmpc.identification.order import estimate_order
 
 _LEAST_FIT = 15
 """Below this fit, in percent, a prediction is hardly better than the output's mean."""

@@ -8,17 +8,17 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy import stats
 
-from djmpc.arrays import Values, as_probability, select
+from djmpc.arrays import Values, as_probability, require_concrete, select
 from djmpc.conic.chaos_program import NAME, ChaosProgram
 from djmpc.conic.host import on_host
 from djmpc.controllers import receding, sample
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
-from djmpc.controllers.mpc import MPC
+from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.design.disturbances import stochastic_predictor
-from djmpc.design.extended import require_concrete, require_tracking, square_root
+from djmpc.matrices import square_root
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.constraints import Bounds
 from djmpc.problem.formulation import checked

@@ -17,10 +17,12 @@ from scipy.linalg import solve_discrete_lyapunov
 from djmpc.conic.host import SOLVED, outcome
 from djmpc.controllers.mpc import MPC
 from djmpc.design.disturbances import Timing
-from djmpc.design.extended import Limits, OneStep, square_root, stage_limits
 from djmpc.design.invariant import admissible_set
+from djmpc.design.stage import Limits, stage_limits
 from djmpc.design.tube import narrowed, roomiest_tube, signal_range, terminal_weight
 from djmpc.extras import optional
+from djmpc.identification.one_step import OneStep
+from djmpc.matrices import square_root
 from djmpc.predictors.stochastic import StochasticHankel
 from djmpc.problem.condensing import condense
 from djmpc.problem.formulation import parts_of

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_positive, finite_part, is_concrete
+from djmpc.arrays import Values, as_positive, finite_part, is_concrete, require_concrete
 from djmpc.conic.host import on_host
 from djmpc.conic.min_max_program import NAME, MinMaxProgram
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
 from djmpc.controllers.record import Rules
 from djmpc.data.trajectory import Data, Trajectory, experiments
-from djmpc.design.extended import block_diag, require_concrete, square_root
+from djmpc.matrices import block_diag, square_root
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.constraints import Bounds, InputBounds, OutputBounds, Polytope
 from djmpc.problem.costs import QuadraticCost

@@ -14,8 +14,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from djmpc.conic.host import SOLVED, outcome
-from djmpc.design.extended import square_root
 from djmpc.extras import optional
+from djmpc.matrices import square_root
 
 NAME = "MinMaxMPC"
 

@@ -129,6 +129,16 @@ def condensed(controller: MPC, *, preview: bool = False) -> Condensed:
     return condense(prediction, controller.sizes, parts_of(controller), preview=preview)
 
 
+def require_tracking(controller: Any, name: str) -> None:
+    """Refuse all but an `MPC` whose cost is a distance to the reference."""
+    if not isinstance(controller, MPC):
+        raise ValueError(
+            f"{name} takes an MPC, but got {type(controller).__name__}. If that wraps one, pass it."
+        )
+    if controller.cost.economic:
+        raise ValueError(f"{name} needs a cost that tracks a reference, such as QuadraticCost.")
+
+
 def suitable_solver(solver: Solver, predictor: Any, cost: Any) -> Solver:
     """Return `solver`, or another in place of the default if the problem is singular."""
     expect(solver, Solver, "solver", "ActiveSet()")

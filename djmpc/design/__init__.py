@@ -1,1 +1,1 @@
-"""Offline design, in NumPy: terminal ingredients, tightenings and diagnosis."""
+"""Offline designs that carry a guarantee, in NumPy."""

@@ -9,7 +9,7 @@ decided before.
 
 import numpy as np
 
-from djmpc.arrays import Values, as_finite, as_levels, as_probability
+from djmpc.arrays import Values, as_finite, as_levels, as_probability, require_concrete
 from djmpc.controllers.mpc import MPC
 from djmpc.data.trajectory import as_signal
 from djmpc.design.disturbances import (
@@ -19,8 +19,9 @@ from djmpc.design.disturbances import (
     stochastic_predictor,
     upper_quantile,
 )
-from djmpc.design.extended import OneStep, require_concrete, stage_limits
+from djmpc.design.stage import stage_limits
 from djmpc.design.tube import error_effects, inside_tube, roomiest_tube, signal_range
+from djmpc.identification.one_step import OneStep
 
 _NAME = "tighten_by_chance"
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from djmpc.design.extended import OneStep, square_root
 from djmpc.extras import optional
+from djmpc.identification.one_step import OneStep
+from djmpc.matrices import square_root
 
 
 class ModelSet(NamedTuple):

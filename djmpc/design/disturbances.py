@@ -7,9 +7,10 @@ from scipy import stats
 from scipy.optimize import linprog
 
 from djmpc.controllers.mpc import MPC
-from djmpc.design.arx import regression_rows
-from djmpc.design.extended import Limits, OneStep
+from djmpc.design.stage import Limits
 from djmpc.design.tube import error_effects, responses
+from djmpc.identification.arx import regression_rows
+from djmpc.identification.one_step import OneStep
 from djmpc.predictors.stochastic import StochasticHankel
 
 

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import linprog
 
-from djmpc.design.extended import Limits, OneStep
+from djmpc.design.stage import Limits
+from djmpc.identification.one_step import OneStep
 
 _MAX_STEPS = 300
 

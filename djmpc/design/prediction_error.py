@@ -8,9 +8,10 @@ programs over all models that err by at most g on the log then sharpen both.
 
 import numpy as np
 
-from djmpc.design.arx import regression_rows
-from djmpc.design.extended import Limits, OneStep
 from djmpc.design.invariant import maximum
+from djmpc.design.stage import Limits
+from djmpc.identification.arx import regression_rows
+from djmpc.identification.one_step import OneStep
 from djmpc.predictors.from_data import DataPredictor
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from djmpc.arrays import Values, as_count, as_key, as_levels, as_probability
+from djmpc.arrays import Values, as_count, as_key, as_levels, as_probability, require_concrete
 from djmpc.controllers.mpc import MPC
 from djmpc.design.disturbances import (
     Timing,
@@ -23,9 +23,9 @@ from djmpc.design.disturbances import (
     stochastic_predictor,
     upper_quantile,
 )
-from djmpc.design.extended import Limits, OneStep, require_concrete, stage_limits
 from djmpc.design.invariant import admissible_set
 from djmpc.design.prediction_error import deviation_range
+from djmpc.design.stage import Limits, stage_limits
 from djmpc.design.tube import (
     Tube,
     error_effects,
@@ -34,6 +34,7 @@ from djmpc.design.tube import (
     signal_range,
     terminal_weight,
 )
+from djmpc.identification.one_step import OneStep
 from djmpc.predictors.stochastic import StochasticHankel
 from djmpc.problem.constraints import FirstStepSet
 from djmpc.problem.terminal import TerminalSet

@@ -2,18 +2,13 @@
 
 import numpy as np
 
-from djmpc.arrays import as_positive
-from djmpc.controllers.mpc import MPC
-from djmpc.design.arx import regression_rows
+from djmpc.arrays import as_positive, require_concrete
+from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.design.consistent import ModelSet, robust_regulator
-from djmpc.design.extended import (
-    OneStep,
-    require_concrete,
-    require_tracking,
-    stage_limits,
-    stage_weight,
-)
 from djmpc.design.invariant import admissible_set
+from djmpc.design.stage import stage_limits, stage_weight
+from djmpc.identification.arx import regression_rows
+from djmpc.identification.one_step import OneStep
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import TerminalSet
 

@@ -8,11 +8,12 @@ step and corrected by K is then feasible again. K enters only this argument, not
 
 import numpy as np
 
-from djmpc.arrays import Values, as_levels
+from djmpc.arrays import Values, as_levels, require_concrete
 from djmpc.controllers.mpc import MPC
-from djmpc.design.extended import OneStep, require_concrete, stage_limits
 from djmpc.design.prediction_error import one_step_error
+from djmpc.design.stage import stage_limits
 from djmpc.design.tube import error_effects, inside_tube, roomiest_tube, signal_range
+from djmpc.identification.one_step import OneStep
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.spc import SPC
 from djmpc.problem.formulation import expect

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.optimize import linprog
 
 from djmpc.controllers.mpc import MPC
-from djmpc.design.extended import Limits, OneStep, spectral_radius, stage_weight
 from djmpc.design.invariant import admissible_set, maximum
+from djmpc.design.stage import Limits, stage_weight
+from djmpc.identification.one_step import OneStep
+from djmpc.matrices import spectral_radius
 from djmpc.predictors.interface import Predictor
 from djmpc.problem.constraints import Bounds
 from djmpc.problem.parts import Constraint

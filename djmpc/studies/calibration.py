@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import stats
 
-from djmpc.arrays import as_count, as_key, as_probability
+from djmpc.arrays import as_count, as_key, as_probability, require_concrete
 from djmpc.controllers.mpc import MPC
-from djmpc.design.extended import require_concrete
 from djmpc.problem.constraints import OutputBounds
 from djmpc.problem.formulation import expect
 from djmpc.problem.soft import Soft

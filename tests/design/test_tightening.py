@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import djmpc
-from djmpc.design.extended import OneStep
 from djmpc.design.prediction_error import one_step_error
+from djmpc.identification.one_step import OneStep
 from tests.helpers import System, random_system
 
 SYSTEM = System(

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from djmpc.controllers import native
-from djmpc.controllers.compiled_loop import CompiledLoop
-from djmpc.controllers.direct_loop import DirectLoop
 from djmpc.controllers.interface import Controller
 from djmpc.controllers.mpc import MPC
 from djmpc.data.trajectory import Trajectory
+from djmpc.deploy.compiled_loop import CompiledLoop
+from djmpc.deploy.direct_loop import DirectLoop
 from djmpc.problem.reference import Reference
 from djmpc.status import Status
 

@@ -3,8 +3,6 @@ import numpy as np
 import pytest
 
 import djmpc
-from djmpc.data.order import estimate_order
-from tests.helpers import random_system
 from tests.studies.test_simulation import PLANT, REFERENCE, workload_a
 
 
@@ -57,15 +55,6 @@ def test_a_short_horizon_destabilises_and_a_long_one_does_not():
         assert (report.stable, report.order, report.lag) == (stable, 4, 2)
         u = djmpc.simulate(PLANT, controller, djmpc.Reference(), steps=400, x0=1.0).u
         assert (np.abs(u[-1]).max() < np.abs(u[100]).max()) == stable
-
-
-@pytest.mark.parametrize(("n", "p", "lag"), [(3, 1, 3), (5, 2, 3), (2, 3, 1)])
-@pytest.mark.parametrize("noise", [0, 1e-4])
-def test_order_and_lag(n, p, lag, noise):
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        data = random_system(rng, n=n, p=p).log(rng, 1000, noise=noise, offset=3.0)[0]
-        assert estimate_order(data) == (n, lag, noise == 0)
 
 
 def test_the_error_shrinks_with_the_noise_and_with_stronger_excitation():

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from djmpc.arrays import Values, as_count
+from djmpc.arrays import Values, as_count, require_concrete
 from djmpc.data.trajectory import Data, Trajectory, experiments
-from djmpc.design.extended import require_concrete
 from djmpc.predictors.robust import RobustHankel
 from djmpc.problem.weights import as_weight, weight_matrix
 

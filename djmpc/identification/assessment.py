@@ -7,8 +7,8 @@ import numpy as np
 
 from djmpc.data.excitation import excitation
 from djmpc.data.trajectory import Trajectory
-from djmpc.design.arx import fit_arx, regression_rows
-from djmpc.design.selection import LAGS, prediction_windows
+from djmpc.identification.arx import fit_arx, regression_rows
+from djmpc.identification.selection import LAGS, prediction_windows
 
 
 class Candidate(NamedTuple):

@@ -1,6 +1,7 @@
 """Stand-ins for a plant of which there is only a log."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,15 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from djmpc.controllers.interface import Controller
 from djmpc.data.trajectory import Trajectory
-from djmpc.design.arx import fit_arx, regression_rows
-from djmpc.design.extended import spectral_radius
+from djmpc.identification.arx import fit_arx, regression_rows
+from djmpc.matrices import spectral_radius
 from djmpc.plants.interface import NonlinearPlant
 from djmpc.plants.noise import GaussianNoise
-from djmpc.problem.reference import Reference
-from djmpc.studies.run import Run
-from djmpc.studies.simulation import simulate
+
+
+class Scenario(NamedTuple):
+    """A plant, and how a run on it starts and is disturbed."""
+
+    plant: NonlinearPlant
+    x0: Float[Array, " states"]
+    past: Trajectory
+    logged_inputs: Float[Array, "steps m"]
+    """What the log goes on with. Its columns of measured disturbances apply to the run."""
+    noise: GaussianNoise
+    noise_key: PRNGKeyArray
 
 
 class Surrogates(eqx.Module):
@@ -52,35 +61,24 @@ class Surrogates(eqx.Module):
         longest = max(data, key=len)
         self.u, self.y, self.lag = longest.u, longest.y, lag
 
-    def run(self, controller: Controller, setpoint: Array, steps: int, key: PRNGKeyArray) -> Run:
-        """Close the loop on one of the models, from a window of the log, with its disturbances."""
-        keys, (m, p, window, _), lag = jax.random.split(key, 3), controller.sizes, self.lag
-        which = jax.random.randint(keys[0], (), 0, len(self.thetas))
-        now = jax.random.randint(keys[1], (), max(lag, window), len(self.u))
+    def draw(self, window: int, steps: int, key: PRNGKeyArray) -> Scenario:
+        """Choose one of the models, and a moment of the log with `window` samples before it."""
+        model_key, moment_key, noise_key = jax.random.split(key, 3)
+        which = jax.random.randint(model_key, (), 0, len(self.thetas))
+        now = jax.random.randint(moment_key, (), max(self.lag, window), len(self.u))
 
         def before(signal: Array, rows: int) -> Array:
             return jax.lax.dynamic_slice_in_dim(signal, now - rows, rows)
 
-        plant = NonlinearPlant(
-            eqx.Partial(_step, self.thetas[which], self.offsets[which]),
-            states=lag * (m + p),
-            inputs=m,
-        )
-        x0 = jnp.concatenate([before(self.u, lag).ravel(), before(self.y, lag).ravel()])
-        logged = jnp.take(self.u, now + jnp.arange(steps), axis=0, mode="clip")
-        reference, past = (
-            Reference(logged, setpoint, preview=False),
-            Trajectory(before(self.u, window), before(self.y, window)),
-        )
-        return simulate(
-            plant,
-            controller,
-            reference,
-            steps=steps,
+        x0 = jnp.concatenate([before(self.u, self.lag).ravel(), before(self.y, self.lag).ravel()])
+        step = eqx.Partial(_step, self.thetas[which], self.offsets[which])
+        return Scenario(
+            plant=NonlinearPlant(step, states=len(x0), inputs=self.u.shape[1]),
             x0=x0,
-            past=past,
+            past=Trajectory(before(self.u, window), before(self.y, window)),
+            logged_inputs=jnp.take(self.u, now + jnp.arange(steps), axis=0, mode="clip"),
             noise=GaussianNoise(self.residual),
-            key=keys[2],
+            noise_key=noise_key,
         )
 
 

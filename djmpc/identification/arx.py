@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.data.trajectory import Trajectory
-from djmpc.design.extended import OneStep
+from djmpc.identification.one_step import OneStep
 from djmpc.predictors.interface import Sizes
 
 

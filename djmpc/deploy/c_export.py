@@ -6,7 +6,7 @@ from string import Template
 
 import numpy as np
 
-from djmpc.design.explicit import ExplicitMPC
+from djmpc.controllers.explicit.controller import ExplicitMPC
 from djmpc.files import write_atomically
 from djmpc.problem.formulation import expect
 from djmpc.solvers.tolerances import tolerances

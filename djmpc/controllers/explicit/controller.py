@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_count
+from djmpc.arrays import Values, as_count, require_concrete
 from djmpc.controllers import sample
+from djmpc.controllers.explicit.regions import regions
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo
-from djmpc.controllers.mpc import MPC, MPCState
+from djmpc.controllers.mpc import MPC, MPCState, require_tracking
 from djmpc.controllers.record import remember
 from djmpc.data.trajectory import Trajectory, default_names
-from djmpc.design.extended import require_concrete, require_tracking
-from djmpc.design.regions import regions
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import checked
 from djmpc.problem.reference import Reference

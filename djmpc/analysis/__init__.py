@@ -1,0 +1,1 @@
+"""What a loop will do, before it runs."""

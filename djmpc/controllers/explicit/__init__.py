@@ -1,0 +1,1 @@
+"""A small MPC problem, solved in advance."""

@@ -1,0 +1,91 @@
+"""A plant's model for one step, on the extended state.
+
+The extended state ξ holds the last `lag` inputs and then the last `lag` outputs. A stage is the
+vector (ξ, u, y): that state with the present input and output.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, solve_discrete_are
+
+from djmpc.matrices import block_diag, spectral_radius, square_root
+from djmpc.predictors.interface import Predictor, Sizes, checked_prediction
+
+
+class OneStep(NamedTuple):
+    """The model y = theta (ξ, u) + offset."""
+
+    theta: np.ndarray
+    offset: np.ndarray
+    sizes: Sizes
+
+    @classmethod
+    def of(cls, predictor: Predictor) -> "OneStep":
+        """Return the first step of `predictor`, with later inputs held at the present one."""
+        m, p, _, horizon = sizes = predictor.sizes
+        gain, future = (
+            np.asarray(checked_prediction(predictor).gain, float)[:p],
+            sizes.future_inputs,
+        )
+        present = gain[:, future].reshape(p, horizon, m).sum(axis=1)
+        return cls(
+            np.hstack([gain[:, 1 : future.start], gain[:, future.stop :], present]),
+            gain[:, 0],
+            sizes,
+        )
+
+    @property
+    def states(self) -> int:
+        """The length of ξ."""
+        return self.sizes.lag * (self.sizes.inputs + self.sizes.outputs)
+
+    @property
+    def shift(self) -> np.ndarray:
+        """The map from a stage to the next ξ."""
+        m, p, lag, _ = self.sizes
+        older = block_diag(np.eye(lag * m, k=m), np.eye(lag * p, k=p))
+        return np.hstack([older, block_diag(np.eye(lag * m)[:, -m:], np.eye(lag * p)[:, -p:])])
+
+    @property
+    def stage(self) -> np.ndarray:
+        """The map from (ξ, u) to the stage, without the offset."""
+        return np.vstack([np.eye(self.theta.shape[1]), self.theta])
+
+    @property
+    def steady(self) -> np.ndarray:
+        """The map from constant (u, y) to the stage."""
+        m, p, lag, _ = self.sizes
+        return np.vstack(
+            [block_diag(np.tile(np.eye(m), (lag, 1)), np.tile(np.eye(p), (lag, 1))), np.eye(m + p)]
+        )
+
+    def matrices(self) -> tuple[np.ndarray, ...]:
+        """Return A, B, C and D with the state ξ, without the offset."""
+        return (
+            *np.split(self.shift @ self.stage, [self.states], axis=1),
+            *np.split(self.theta, [self.states], axis=1),
+        )
+
+    def under(self, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the maps from ξ to the stage and to the next ξ, under u = K ξ."""
+        stage = self.stage @ np.vstack([np.eye(self.states), K])
+        return stage, self.shift @ stage
+
+    def regulator(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return P and K of the optimal control for the stage cost stageᵀ weight stage."""
+        n, cost = self.states, self.stage.T @ weight @ self.stage
+        cost = (cost + cost.T) / 2
+        A, B, _, _ = self.matrices()
+        try:
+            P = solve_discrete_are(A, B, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
+            K = -np.linalg.solve(cost[n:, n:] + B.T @ P @ B, B.T @ P @ A + cost[n:, :n])
+            if spectral_radius(A + B @ K) < 1:
+                root = square_root(P)  # P is singular, up to rounding.
+                return root @ root.T, K
+        except (LinAlgError, ValueError):
+            pass
+        raise ValueError(
+            "No stabilising feedback was found for the data's one-step model. Give positive "
+            "definite Q and R, and check that the inputs reach every unstable mode."
+        )
