@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_finite, is_concrete, precise
@@ -112,6 +113,12 @@ class Prediction(eqx.Module):
             status,
             extra,
         )
+
+    @classmethod
+    def blank(cls, sizes: Sizes, dtype: DTypeLike = float) -> "Prediction":
+        """Return the prediction y = 0, for work that needs only the shapes."""
+        gain = jnp.zeros((sizes.horizon * sizes.outputs, sizes.regressors), dtype)
+        return cls.of(gain, Status.solved)
 
 
 class Predictor(eqx.Module):

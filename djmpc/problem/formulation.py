@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from typing import Any, Protocol
 
 import equinox as eqx
-import jax.numpy as jnp
 
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.condensing import condense
 from djmpc.problem.parts import Constraint, Cost, Part, Terminal
 from djmpc.problem.reference import Reference
-from djmpc.status import Status
 
 
 class Formulation(Protocol):
@@ -54,8 +52,7 @@ def check_shapes(parts: Sequence[Part], sizes: Sizes) -> None:
 
 @eqx.filter_jit  # For its cache of traces.
 def _condense_blank(parts: Sequence[Part], sizes: Sizes) -> None:
-    gain = jnp.zeros((sizes.horizon * sizes.outputs, sizes.regressors))
-    condense(Prediction.of(gain, Status.solved), sizes, parts)
+    condense(Prediction.blank(sizes), sizes, parts)
 
 
 def checked(reference: Reference, terminal: Terminal | None) -> Reference:
