@@ -23,6 +23,25 @@ matplotlib.use("Agg")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+QUICK = (
+    "tests/data/",
+    "tests/plants/",
+    "tests/predictors/test_core_predictors.py",
+    "tests/controllers/test_closed_loop.py",
+    "tests/deploy/test_realtime.py",
+    "tests/deploy/test_adapters.py",
+    "tests/identification/test_order.py",
+    "tests/test_interface.py",
+    "tests/test_released_paths.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.startswith(QUICK):
+            item.add_marker("quick")
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _names_in_examples(doctest_namespace):

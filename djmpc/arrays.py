@@ -94,20 +94,17 @@ def as_key(key: Any) -> PRNGKeyArray:
     """Accept one key of either of JAX's kinds."""
     if eqx.is_array(key) and key.dtype == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
-    if (
-        isinstance(key, jax.Array)
-        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        and not key.ndim
-    ):
+    is_typed = isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if is_typed and key.ndim == 0:
         return key
     raise ValueError(f"key must be one JAX key, such as jax.random.key(0), but is {key!r:.60}.")
 
 
 def as_probability(value: Any, name: str) -> float:
     """Convert a risk or a confidence."""
-    if np.ndim(value) != 0 or not 0 < (number := float(as_floats(value, name))) < 1:
+    if np.ndim(value) != 0 or not 0 < float(as_floats(value, name)) < 1:
         raise ValueError(f"{name} = {value} must be a number strictly between 0 and 1.")
-    return number
+    return float(as_floats(value, name))
 
 
 def as_levels(value: Values, channels: int, name: str) -> np.ndarray:

@@ -73,7 +73,9 @@ class MPC(Controller):
         solver: Solver = DEFAULT_SOLVER,
     ) -> None:
         expect(predictor, Predictor, "predictor", "SPC(...) (a LiftedHankel takes NonlinearMPC)")
-        self.predictor, self.cost, self.terminal = predictor, cost, terminal
+        self.predictor = predictor
+        self.cost = cost
+        self.terminal = terminal
         self.constraints = as_constraints(constraints)
         self.solver = suitable_solver(solver, predictor, cost)
         self.steps_per_solve = as_count(steps_per_solve, "steps_per_solve")
@@ -102,9 +104,7 @@ class MPC(Controller):
         A reference with preview needs a wider problem. `step` makes it when it first meets one;
         for a `scan` of your own, whose state must keep its shape, pass an example here.
         """
-        preview = reference is not None and checked(reference, self.terminal).looks_ahead(
-            self.sizes
-        )
+        preview = reference is not None and self._needs_preview(reference)
         window = last_window(past, self.sizes)
         # The record is a program of its own, so that a study can make it once for all runs.
         record, start = _factorise(self, preview)
@@ -112,7 +112,7 @@ class MPC(Controller):
 
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
         record, memory = state
-        if checked(reference, self.terminal).looks_ahead(self.sizes) and not record.layout.preview:
+        if self._needs_preview(reference) and not record.layout.preview:
             record, _ = _factorise(self, preview=True)
         u, memory, info = sample.step(record, memory, reference)
         # Handing back the very same record lets `scan` keep it out of its carry.
@@ -121,6 +121,9 @@ class MPC(Controller):
     def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:
         memory = sample.observe(state.record.filter, state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory)
+
+    def _needs_preview(self, reference: Reference) -> bool:
+        return checked(reference, self.terminal).looks_ahead(self.sizes)
 
 
 def condensed(controller: MPC, *, preview: bool = False) -> Condensed:
@@ -142,10 +145,13 @@ def require_tracking(controller: Any, name: str) -> None:
 def suitable_solver(solver: Solver, predictor: Any, cost: Any) -> Solver:
     """Return `solver`, or another in place of the default if the problem is singular."""
     expect(solver, Solver, "solver", "ActiveSet()")
-    regular = [getattr(part, "strictly_convex", True) for part in (predictor, cost)]
-    if solver is DEFAULT_SOLVER and not all(regular):
-        return Proximal() if regular[0] else OSQP()
-    if not regular[0] and not isinstance(solver, OSQP):
+    singular_predictor = not getattr(predictor, "strictly_convex", True)
+    singular_cost = not getattr(cost, "strictly_convex", True)
+    if solver is DEFAULT_SOLVER and singular_predictor:
+        return OSQP()
+    if solver is DEFAULT_SOLVER and singular_cost:
+        return Proximal()
+    if singular_predictor and not isinstance(solver, OSQP):
         raise ValueError(
             f"{type(predictor).__name__} makes the cost singular, with terms of very different "
             "sizes, which only OSQP solves. Pass solver=djmpc.OSQP()."
@@ -157,7 +163,8 @@ def suitable_solver(solver: Solver, predictor: Any, cost: Any) -> Solver:
 @precise
 def _plan(controller: MPC, window: Window, reference: Reference) -> Plan:
     problem = condensed(controller, preview=reference.looks_ahead(controller.sizes))
-    return receding.plan(problem, controller.constraints, controller.solver, window, reference)[0]
+    plan, _ = receding.plan(problem, controller.constraints, controller.solver, window, reference)
+    return plan
 
 
 @quick_jit

@@ -35,5 +35,6 @@ class Plan(eqx.Module):
 
     def plot(self) -> "Figure":
         """Draw the predicted outputs above the inputs, and return the Matplotlib figure."""
-        names = default_names("u", self.u.shape[-1]), default_names("y", self.y.shape[-1])
-        return plot_signals(self.u, self.y, *names)
+        input_names = default_names("u", self.u.shape[-1])
+        output_names = default_names("y", self.y.shape[-1])
+        return plot_signals(self.u, self.y, input_names, output_names)

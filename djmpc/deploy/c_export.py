@@ -6,7 +6,8 @@ from string import Template
 
 import numpy as np
 
-from djmpc.controllers.explicit.controller import ExplicitMPC
+from djmpc.controllers.explicit.controller import ExplicitMPC, PiecewiseAffine
+from djmpc.controllers.record import Record
 from djmpc.files import write_atomically
 from djmpc.problem.formulation import expect
 from djmpc.solvers.tolerances import tolerances
@@ -88,50 +89,60 @@ def export_c(
     input. The file's first comment describes its arguments.
     """
     expect(controller, ExplicitMPC, "controller", "ExplicitMPC(controller)")
-    taken = set(
-        re.findall(r"\w+", re.sub(r"/\*.*?\*/|\$\w+", "", _SOURCE.template, flags=re.DOTALL))
-    )
-    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in taken:
-        raise ValueError(f"name = {name!r} must be a C identifier that the file has no use for.")
-    if controller.blueprint.result.filter.averaging is not None:
+    _check_name(name)
+    record = controller.blueprint.result
+    if record.filter.averaging is not None:
         raise ValueError("OffsetFree keeps an average, and the C has no state. Use export_step.")
-    problem, (m, p, lag, _) = controller.blueprint.result, controller.sizes
-    law, tolerance = problem.solver, tolerances(problem.solver.gains.dtype)
-    t, checks = law.gains.shape[-1], (problem.window, law.equalities)
-    blank = np.zeros((1, t))  # C has no empty arrays.
-    allowed = [np.tile(tolerance.consistency * c.size, (len(c.residual), 1)) for c in checks]
-    tables = {
-        "sides": law.sides if law.sides.shape[1] else blank[None],
-        "gains": law.gains[:, :m],
-        "conditions": np.vstack([blank, *(c.residual for c in checks)]),
-        "allowances": np.vstack([blank, *allowed]),
-        "lower": problem.rules.input_range[0][0],
-        "upper": problem.rules.input_range[1][0],
-    }
+    tables = _tables(record)
     source = _SOURCE.substitute(
         name=name,
-        m=m,
-        p=p,
-        lag=lag,
-        t=t,
+        m=controller.sizes.inputs,
+        p=controller.sizes.outputs,
+        lag=controller.sizes.lag,
+        t=tables["gains"].shape[-1],
         regions=controller.regions,
         sides_count=tables["sides"].shape[1],
         conditions_count=len(tables["conditions"]),
-        tolerance=tolerance.residual,
+        tolerance=tolerances(record.rules.dtype).residual,
         huge=_HUGE,
-        tables="".join(
-            _declaration(key, np.asarray(value, float)) for key, value in tables.items()
-        ),
+        tables="".join(_declaration(key, table) for key, table in tables.items()),
     )
     write_atomically(path, source.encode())
 
 
-def _declaration(name: str, values: np.ndarray) -> str:
-    def braced(array: np.ndarray) -> str:
-        if array.ndim == 1:
-            return "{" + ", ".join(map(repr, np.clip(array, -_HUGE, _HUGE).tolist())) + "}"
-        return "{\n" + ",\n".join(map(braced, array)) + "}"
+def _check_name(name: str) -> None:
+    code = re.sub(r"/\*.*?\*/|\$\w+", "", _SOURCE.template, flags=re.DOTALL)
+    taken = re.findall(r"\w+", code)
+    if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in taken:
+        raise ValueError(f"name = {name!r} must be a C identifier that the file has no use for.")
 
-    return (
-        f"static const double {name}{''.join(f'[{n}]' for n in values.shape)} = {braced(values)};\n"
-    )
+
+def _tables(record: Record) -> dict[str, np.ndarray]:
+    """Return the file's constant arrays, by name."""
+    law = record.solver
+    assert isinstance(law, PiecewiseAffine)
+    zero_row = np.zeros((1, law.gains.shape[-1]))  # C has no empty arrays.
+    checks = record.window, law.equalities
+    tolerance = tolerances(record.rules.dtype).consistency
+    allowances = [np.tile(tolerance * check.size, (len(check.residual), 1)) for check in checks]
+    lower, upper = record.rules.input_range
+    tables = {
+        "sides": law.sides if law.sides.shape[1] else zero_row[None],
+        "gains": law.gains[:, : record.sizes.inputs],
+        "conditions": np.vstack([zero_row, *(check.residual for check in checks)]),
+        "allowances": np.vstack([zero_row, *allowances]),
+        "lower": lower[0],
+        "upper": upper[0],
+    }
+    return {name: np.asarray(table, float) for name, table in tables.items()}
+
+
+def _declaration(name: str, values: np.ndarray) -> str:
+    dimensions = "".join(f"[{length}]" for length in values.shape)
+    return f"static const double {name}{dimensions} = {_braced(values)};\n"
+
+
+def _braced(array: np.ndarray) -> str:
+    if array.ndim == 1:
+        return "{" + ", ".join(map(repr, np.clip(array, -_HUGE, _HUGE).tolist())) + "}"
+    return "{\n" + ",\n".join(map(_braced, array)) + "}"

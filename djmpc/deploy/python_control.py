@@ -18,16 +18,7 @@ def from_control(source: Any, *, dt: float | None = None) -> Any:
     """
     control = optional("control", "control", "from_control")
     if isinstance(source, control.TimeResponseData):
-        steps = np.diff(source.t)
-        if source.u is None or not len(steps) or np.ptp(steps) > 1e-6 * steps[0]:
-            raise ValueError("The response needs inputs and even time steps: use forced_response.")
-        u, y = (
-            np.reshape(s, (len(s), -1, len(source.t))).transpose(1, 2, 0)
-            for s in (source.u, source.y)
-        )
-        names = {"input_names": source.input_labels, "output_names": source.output_labels}
-        traces = [Trajectory(*pair, dt=steps[0], **names) for pair in zip(u, y, strict=True)]
-        return traces[0] if len(traces) == 1 else traces
+        return _from_response(source)
     if not isinstance(source, control.StateSpace | control.TransferFunction):
         raise ValueError(
             f"from_control takes a linear system or a time response, not {type(source).__name__}."
@@ -53,10 +44,30 @@ def to_control(source: LinearPlant | Trajectory | Run, *, dt: float | None = Non
         return control.ss(*map(np.asarray, (source.A, source.B, source.C, source.D)), dt or True)
     if not isinstance(source, Trajectory | Run) or source.u.ndim != 2:
         raise ValueError("to_control takes a LinearPlant, a Trajectory or a single Run.")
-    time = (dt or getattr(source, "dt", None) or 1.0) * np.arange(len(source.u))
-    labels = {
-        f"{k}_labels": list(getattr(source, f"{k}_names", ())) or None for k in ("input", "output")
-    }
+    return _to_response(control, source, dt)
+
+
+def _from_response(response: Any) -> Trajectory | list[Trajectory]:
+    steps = np.diff(response.t)
+    if response.u is None or not len(steps) or np.ptp(steps) > 1e-6 * steps[0]:
+        raise ValueError("The response needs inputs and even time steps: use forced_response.")
+
+    def by_trace(signal: np.ndarray) -> np.ndarray:
+        return np.reshape(signal, (len(signal), -1, len(response.t))).transpose(1, 2, 0)
+
+    names = {"input_names": response.input_labels, "output_names": response.output_labels}
+    pairs = zip(by_trace(response.u), by_trace(response.y), strict=True)
+    traces = [Trajectory(u, y, dt=steps[0], **names) for u, y in pairs]
+    return traces[0] if len(traces) == 1 else traces
+
+
+def _to_response(control: Any, source: Trajectory | Run, dt: float | None) -> Any:
+    sample_time = dt or getattr(source, "dt", None) or 1.0
     return control.TimeResponseData(
-        time, np.asarray(source.y).T, None, np.asarray(source.u).T, issiso=False, **labels
+        time=sample_time * np.arange(len(source.u)),
+        outputs=np.asarray(source.y).T,
+        inputs=np.asarray(source.u).T,
+        issiso=False,
+        input_labels=list(getattr(source, "input_names", ())) or None,
+        output_labels=list(getattr(source, "output_names", ())) or None,
     )

@@ -32,89 +32,63 @@ from djmpc.predictors.interface import Predictor
 from djmpc.problem.parts import Part
 from djmpc.solvers.interface import Solver
 
-_FORMAT, _MANIFEST = 1, "controller.json"
+_FORMAT = 1
+_MANIFEST = "controller.json"
+_FAMILIES = (
+    Controller,
+    Predictor,
+    Part,
+    Solver,
+    Trajectory,
+    LinearPlant,
+    Trigger,
+    Subsystem,
+    Coordination,
+    MovingHorizonEstimator,
+)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    AttributeError,
+    EOFError,
+    KeyError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
 
 
 def save(controller: Controller, path: str | os.PathLike[str]) -> None:
     """Write a controller with its data. A crash leaves the old file or the new, never a part."""
     if not isinstance(controller, Controller):
         raise ValueError("save takes the controller first and then the path.")
-    buffer, known = io.BytesIO(), parts()
+    buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-
-        def encode(node: Any) -> Any:
-            if node is None or isinstance(node, bool | int | float | str):
-                return node
-            if isinstance(node, tuple | list):
-                return [encode(item) for item in node]
-            if eqx.is_array(node):
-                with archive.open(
-                    name := f"{len(archive.namelist())}.npy", "w", force_zip64=True
-                ) as member:
-                    np.save(member, np.asarray(node), allow_pickle=False)
-                return {"array": name}
-            kind = type(node)
-            if known.get(kind.__name__) is not kind:
-                raise ValueError(
-                    f"{kind.__name__} is code of your own, which a file without pickle "
-                    "cannot hold. "
-                    "Use equinox.tree_serialise_leaves, and build the controller again to load it."
-                )
-            names = list(inspect.signature(kind.__init__).parameters)[1:]
-            if isinstance(node, Designed):
-                given = node.blueprint.arguments
-            else:
-                given = {name: getattr(node, name) for name in names}
-            return {"part": kind.__name__, "arguments": {n: encode(given[n]) for n in names}}
-
-        manifest = {"format": _FORMAT, "controller": encode(controller)}
+        manifest = {"format": _FORMAT, "controller": _Writer(archive).node(controller)}
         archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
     write_atomically(path, buffer.getvalue())
 
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a controller that `save` or `djmpc design` wrote."""
-    content, known, types = Path(path).read_bytes(), parts(), set()
-
-    def decode(node: Any) -> Any:
-        if isinstance(node, list):
-            return tuple(map(decode, node))
-        if not isinstance(node, dict):
-            return node
-        if "array" in node:
-            array = np.load(io.BytesIO(archive.read(node["array"])), allow_pickle=False)
-            types.add(array.dtype)
-            return array
-        if node["part"] not in known:
-            raise ValueError(f"it holds a {node['part']}, which only a newer djmpc can know")
-        return known[node["part"]](
-            **{name: decode(value) for name, value in node["arguments"].items()}
-        )
-
+    content = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             manifest = json.loads(archive.read(_MANIFEST))
-            controller = decode(manifest["controller"]) if manifest["format"] <= _FORMAT else None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        AttributeError,
-        EOFError,
-        KeyError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-    ) as error:
+            is_newer = manifest["format"] > _FORMAT
+            reader = _Reader(archive)
+            controller = None if is_newer else reader.value(manifest["controller"])
+    except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or is no djmpc controller ({error}). Restore a copy."
         ) from None
-    if manifest["format"] > _FORMAT:
+    if is_newer:
         raise ValueError(
             f"{path} has format {manifest['format']}, newer than {_FORMAT}. Upgrade djmpc."
         )
     if not isinstance(controller, Controller):
         raise ValueError(f"{path} is damaged: it holds no controller. Restore a copy.")
-    if np.dtype(float) in types and not jax.config.read("jax_enable_x64"):
+    if reader.met_float64 and not jax.config.read("jax_enable_x64"):
         warnings.warn(
             f"{path} holds float64 and was rounded to float32. To keep it, first call "
             "jax.config.update('jax_enable_x64', True).",
@@ -125,11 +99,80 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def parts() -> dict[str, type]:
     """The library's own classes that a controller can be made of."""
-    found, pending = {}, [Controller, Predictor, Part, Solver, Trajectory, LinearPlant]
-    pending += [Trigger, Subsystem, Coordination, MovingHorizonEstimator]
+    found = {}
+    pending: list[type] = list(_FAMILIES)
     while pending:
         kind = pending.pop()
         pending += kind.__subclasses__()
         if kind.__module__.startswith("djmpc."):
             found[kind.__name__] = kind
     return found
+
+
+class _Writer:
+    """Turns values into nodes, and puts their arrays in the archive."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._known = parts()
+
+    def node(self, value: Any) -> Any:
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if isinstance(value, tuple | list):
+            return [self.node(item) for item in value]
+        if eqx.is_array(value):
+            return self._array(value)
+        return self._part(value)
+
+    def _array(self, array: Any) -> dict[str, str]:
+        name = f"{len(self._archive.namelist())}.npy"
+        with self._archive.open(name, "w", force_zip64=True) as member:
+            np.save(member, np.asarray(array), allow_pickle=False)
+        return {"array": name}
+
+    def _part(self, part: Any) -> dict[str, Any]:
+        kind = type(part)
+        if self._known.get(kind.__name__) is not kind:
+            raise ValueError(
+                f"{kind.__name__} is code of your own, which a file without pickle cannot hold. "
+                "Use equinox.tree_serialise_leaves, and build the controller again to load it."
+            )
+        arguments = {name: self.node(value) for name, value in _arguments(part).items()}
+        return {"part": kind.__name__, "arguments": arguments}
+
+
+class _Reader:
+    """Turns nodes into values."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._known = parts()
+        self.met_float64 = False
+
+    def value(self, node: Any) -> Any:
+        if isinstance(node, list):
+            return tuple(map(self.value, node))
+        if not isinstance(node, dict):
+            return node
+        if "array" in node:
+            return self._array(node["array"])
+        return self._part(node["part"], node["arguments"])
+
+    def _array(self, name: str) -> np.ndarray:
+        array = np.load(io.BytesIO(self._archive.read(name)), allow_pickle=False)
+        self.met_float64 |= array.dtype == np.float64
+        return array
+
+    def _part(self, kind: str, arguments: dict[str, Any]) -> Any:
+        if kind not in self._known:
+            raise ValueError(f"it holds a {kind}, which only a newer djmpc can know")
+        return self._known[kind](**{name: self.value(node) for name, node in arguments.items()})
+
+
+def _arguments(part: Any) -> dict[str, Any]:
+    """Return what the constructor needs to make this part again."""
+    names = list(inspect.signature(type(part).__init__).parameters)[1:]
+    if isinstance(part, Designed):
+        return {name: part.blueprint.arguments[name] for name in names}
+    return {name: getattr(part, name) for name in names}
