@@ -18,6 +18,7 @@ from jax.experimental import multihost_utils
 from djmpc.files import write_atomically
 
 _FORMAT = 1
+_SETTINGS_FILE = "study.json"
 
 
 class OtherResults(ValueError):
@@ -27,7 +28,7 @@ class OtherResults(ValueError):
 def stored_block_size(folder: str | os.PathLike[str]) -> int:
     """The runs in each block of the first host's checkpoint, or 0 if it states none."""
     try:
-        settings = json.loads((_own_folder(folder) / "study.json").read_text())
+        settings = json.loads((_own_folder(folder) / _SETTINGS_FILE).read_text())
         size = max(int(settings["block size"]), 0)
     except (OSError, KeyError, TypeError, ValueError):
         size = 0
@@ -47,7 +48,8 @@ class Checkpoint:
         self._folder.mkdir(parents=True, exist_ok=True)
         self._structure = jax.tree.structure(first)
         self._check_settings({"format": _FORMAT, **settings})
-        if (stored := self._read(0)) is None:
+        stored = self._read(0)
+        if stored is None:
             self.save(0, first)
         elif not _same(stored, jax.tree.leaves(first)):
             raise OtherResults(self._mismatch("its first runs gave other results"))
@@ -67,17 +69,20 @@ class Checkpoint:
         """Store a block."""
         buffer = io.BytesIO()
         np.savez(buffer, *jax.tree.leaves(result))
-        write_atomically(self._folder / f"{block}.npz", buffer.getvalue())
+        write_atomically(self._path(block), buffer.getvalue())
+
+    def _path(self, block: int) -> Path:
+        return self._folder / f"{block}.npz"
 
     def _read(self, block: int) -> list[np.ndarray] | None:
         try:
-            with (self._folder / f"{block}.npz").open("rb") as file, np.load(file) as arrays:
+            with self._path(block).open("rb") as file, np.load(file) as arrays:
                 return [arrays[f"arr_{i}"] for i in range(len(arrays.files))]
         except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile):
             return None
 
     def _check_settings(self, settings: dict[str, Any]) -> None:
-        path = self._folder / "study.json"
+        path = self._folder / _SETTINGS_FILE
         if not path.exists():
             write_atomically(path, json.dumps(settings).encode())
             return
@@ -91,8 +96,8 @@ class Checkpoint:
 
     def _mismatch(self, reason: str) -> str:
         return (
-            f"The checkpoint in {self._folder.parent} belongs to another study: {reason}. It was "
-            "left as it is. Repeat the original call, or choose another folder."
+            f"The checkpoint in {self._folder.parent} belongs to another study: {reason}. "
+            "It was left as it is. Repeat the original call, or choose another folder."
         )
 
 
@@ -101,13 +106,14 @@ def _own_folder(folder: str | os.PathLike[str]) -> Path:
 
 
 def _same(stored: list[np.ndarray], computed: list[np.ndarray]) -> bool:
-    def close(a: np.ndarray, b: np.ndarray) -> bool:
-        if (a.shape, a.dtype) != (b.shape, b.dtype):
-            return False
-        if a.dtype.kind != "f":
-            return np.array_equal(a, b)
-        tolerance = np.sqrt(np.finfo(a.dtype).eps)  # Another machine may round differently.
-        size = np.abs(a[np.isfinite(a)]).max(initial=0)
-        return np.allclose(a, b, rtol=0, atol=tolerance * size, equal_nan=True)
+    return len(stored) == len(computed) and all(map(_close, stored, computed))
 
-    return len(stored) == len(computed) and all(map(close, stored, computed))
+
+def _close(stored: np.ndarray, computed: np.ndarray) -> bool:
+    if stored.shape != computed.shape or stored.dtype != computed.dtype:
+        return False
+    if stored.dtype.kind != "f":
+        return np.array_equal(stored, computed)
+    tolerance = np.sqrt(np.finfo(stored.dtype).eps)  # Another machine may round differently.
+    size = np.abs(stored[np.isfinite(stored)]).max(initial=0)
+    return np.allclose(stored, computed, rtol=0, atol=tolerance * size, equal_nan=True)

@@ -3,8 +3,9 @@
 import functools
 import operator
 import re
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -23,10 +24,16 @@ from djmpc.studies.hoisting import Split, hoist
 
 T = TypeVar("T")
 _BATCHED_LAPACK = re.compile(r'@lapack_\w+.*num_batch_dims = "[1-9]')
+_PENDING_CALLS_A_THREAD = 2
 
 # By traced program, for as long as JAX's own cache of traces keeps it.
 _EXECUTABLES: WeakKeyDictionary[Any, dict[Any, "_Executables"]] = WeakKeyDictionary()
-_LARGEST: WeakKeyDictionary[Any, dict[int, int]] = WeakKeyDictionary()
+_LARGEST_ARRAYS: WeakKeyDictionary[Any, dict[int, int]] = WeakKeyDictionary()
+
+
+def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
+    """Return the devices that were given, or by default all of them."""
+    return tuple(jax.devices() if devices is None else devices)
 
 
 def progress_bar(total: int, label: str, unit: str, show: bool | None) -> tqdm:
@@ -71,23 +78,20 @@ class Program:
         varying: int | None = None,
     ) -> None:
         self._devices = tuple(devices)
-        leaves, structure = jax.tree.flatten(example)
-        fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        traced = _jit(function).trace(structure, fixed, arrays)
+        traced = _trace(function, example)
         self._program = traced.jaxpr
-        self._results = jax.tree.structure(traced.out_info)
+        self._result_structure = jax.tree.structure(traced.out_info)
         self._example = _arrays(example)
         self._varies = [
-            varying in (None, position)
+            varying is None or position == varying
             for position, argument in enumerate(example)
             for _ in _arrays(argument)
         ]
-        self._last_shared: tuple[list[Any], list[Any]] | None = None
+        self._last_shared: _SharedWork | None = None
 
     def largest_array(self, axis: int) -> int:
         """Bytes of the largest intermediate array that has an axis of this length."""
-        known = _LARGEST.setdefault(self._program.jaxpr, {})
+        known = _LARGEST_ARRAYS.setdefault(self._program.jaxpr, {})
         if axis not in known:
             known[axis] = _largest_array(self._program.jaxpr, axis)
         return known[axis]
@@ -101,15 +105,16 @@ class Program:
         if threads == 1:
             yield from (self(*arguments) for arguments in calls)
             return
-        pool, pending = ThreadPoolExecutor(threads), []
+        pool = ThreadPoolExecutor(threads)
+        pending: deque[Future[Any]] = deque()
         try:
             with _blas().limit(limits=1):  # Threads within small factorisations only contend.
                 for arguments in calls:
                     pending.append(pool.submit(self._run, self._inputs(arguments)))
-                    if len(pending) > 2 * threads:
-                        yield pending.pop(0).result()
+                    if len(pending) > _PENDING_CALLS_A_THREAD * threads:
+                        yield pending.popleft().result()
                 while pending:
-                    yield pending.pop(0).result()
+                    yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
 
@@ -129,9 +134,9 @@ class Program:
         if self._executables.shared is None:
             return placed
         steady = [array for array, varies in zip(arrays, self._varies, strict=True) if not varies]
-        if self._last_shared is None or any(map(operator.is_not, steady, self._last_shared[0])):
-            self._last_shared = steady, self._executables.shared(*placed)
-        return [*placed, *self._last_shared[1]]
+        if self._last_shared is None or not self._last_shared.holds_for(steady):
+            self._last_shared = _SharedWork(steady, self._executables.shared(*placed))
+        return [*placed, *self._last_shared.results]
 
     def _at_home(self, arrays: list[Any]) -> bool:
         """Whether a call can take these arrays as they are, which is faster than placing them."""
@@ -143,13 +148,25 @@ class Program:
         sharding = _everywhere(self._devices)
         if sharding.is_fully_addressable:
             return jax.device_put(arrays, sharding)
-        return jax.tree.map(
-            lambda a: jax.make_array_from_callback(a.shape, sharding, lambda _: a), arrays
-        )
+
+        def replicate(array: Any) -> Array:
+            return jax.make_array_from_callback(array.shape, sharding, lambda _: array)
+
+        return [replicate(array) for array in arrays]
 
     def _run(self, inputs: list[Any]) -> Any:
-        results = self._executables.rest(*inputs)
-        return jax.tree.unflatten(self._results, [np.asarray(result) for result in results])
+        results = [np.asarray(result) for result in self._executables.rest(*inputs)]
+        return jax.tree.unflatten(self._result_structure, results)
+
+
+class _SharedWork(NamedTuple):
+    """The results of the shared work, and the arrays that it was done for."""
+
+    arrays: list[Any]
+    results: list[Array]
+
+    def holds_for(self, arrays: list[Any]) -> bool:
+        return all(map(operator.is_, arrays, self.arrays))
 
 
 class _Executables(NamedTuple):
@@ -163,16 +180,17 @@ def _compile(split: Split, example: list[Any], devices: Sequence[Any]) -> _Execu
     sharding = _everywhere(devices)
     shared = jax.jit(split.shared, out_shardings=sharding).lower(*example)
     rest = jax.jit(split.rest, out_shardings=sharding).lower(*example, *shared.out_info)
-    alone = len(devices) == 1 and devices[0].platform == "cpu"
+    on_cpu = devices[0].platform == "cpu"
     # See `djmpc.solvers.linalg`: a user's batched factorisations could deadlock our threads.
-    concurrent = alone and not _BATCHED_LAPACK.search(rest.as_text())
-    options = quick_options() if devices[0].platform == "cpu" else {}
+    concurrent = on_cpu and len(devices) == 1 and not _BATCHED_LAPACK.search(rest.as_text())
+    options = quick_options() if on_cpu else {}
     if not shared.out_info:
-        return _Executables(None, rest.compile(options), concurrent)
+        return _Executables(shared=None, rest=rest.compile(options), concurrent=concurrent)
     with ThreadPoolExecutor(1) as pool:
-        compiling = pool.submit(shared.compile, options)
-        compiled = rest.compile(options)
-        return _Executables(rest=compiled, shared=compiling.result(), concurrent=concurrent)
+        compiling_shared = pool.submit(shared.compile, options)
+        compiled_rest = rest.compile(options)
+        compiled_shared = compiling_shared.result()
+    return _Executables(shared=compiled_shared, rest=compiled_rest, concurrent=concurrent)
 
 
 def _arrays(tree: Any) -> list[Any]:
@@ -181,8 +199,10 @@ def _arrays(tree: Any) -> list[Any]:
 
 def _largest_array(jaxpr: Any, axis: int) -> int:
     arrays = [variable.aval for equation in jaxpr.eqns for variable in equation.outvars]
-    sizes = [a.size * a.dtype.itemsize for a in arrays if axis in getattr(a, "shape", ())]
-    return max([0, *sizes, *(_largest_array(inner, axis) for inner in subjaxprs(jaxpr))])
+    with_axis = [array for array in arrays if axis in getattr(array, "shape", ())]
+    own_sizes = [array.size * array.dtype.itemsize for array in with_axis]
+    inner_sizes = [_largest_array(inner, axis) for inner in subjaxprs(jaxpr)]
+    return max(own_sizes + inner_sizes, default=0)
 
 
 def _mesh(devices: Sequence[Any]) -> Mesh:
@@ -195,10 +215,20 @@ def _everywhere(devices: Sequence[Any]) -> Any:
     return NamedSharding(_mesh(devices), PartitionSpec())
 
 
+def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Trace `function` in the arrays among its arguments. Every other leaf is static."""
+    leaves, structure = jax.tree.flatten(arguments)
+    fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    return _jit(function).trace(structure, fixed, arrays)
+
+
 @functools.cache
 def _jit(function: Callable[..., Any]) -> Any:
     def call(structure: Any, fixed: tuple[Any, ...], arrays: list[Any]) -> Any:
-        leaves = [f if a is None else a for f, a in zip(fixed, arrays, strict=True)]
+        leaves = [
+            leaf if array is None else array for leaf, array in zip(fixed, arrays, strict=True)
+        ]
         return function(*jax.tree.unflatten(structure, leaves))
 
     return jax.jit(call, static_argnums=(0, 1))

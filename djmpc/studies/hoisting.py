@@ -7,7 +7,7 @@ longer than a chunk's closed loops, and XLA cannot move work from one call to an
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Var, jaxpr_as_fun, jaxprs_in_params
 
 
 class Split(NamedTuple):
@@ -24,14 +24,16 @@ def hoist(program: ClosedJaxpr, varies: Sequence[bool]) -> Split:
     """
     jaxpr = program.jaxpr
     varying = {variable for variable, flag in zip(jaxpr.invars, varies, strict=True) if flag}
-    independent, hoisted, remaining = [], [], []
+    independent: list[JaxprEqn] = []
+    remaining: list[JaxprEqn] = []
+    hoisted: list[Var] = []
     for equation in jaxpr.eqns:
         if equation.effects or varying.intersection(_variables(equation.invars)):
             varying.update(equation.outvars)
             remaining.append(equation)
             continue
         independent.append(equation)
-        if any(True for _ in jaxprs_in_params(equation.params)):
+        if _is_compound(equation):
             hoisted += equation.outvars
         else:
             remaining.append(equation)
@@ -41,14 +43,22 @@ def hoist(program: ClosedJaxpr, varies: Sequence[bool]) -> Split:
         read.update(_variables(equation.invars))
     passed = [variable for variable in hoisted if variable in read]
 
-    def function(**changes: Any) -> Callable[..., list[Any]]:
-        part = jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names(), **changes)
-        return jaxpr_as_fun(ClosedJaxpr(part, program.consts))
-
     return Split(
-        shared=function(eqns=independent, outvars=passed, effects=set()),
-        rest=function(eqns=remaining, invars=[*jaxpr.invars, *passed]),
+        shared=_as_function(program, eqns=independent, outvars=passed, effects=set()),
+        rest=_as_function(program, eqns=remaining, invars=[*jaxpr.invars, *passed]),
     )
+
+
+def _is_compound(equation: JaxprEqn) -> bool:
+    """Whether the operation holds a program of its own, as a loop or a call does."""
+    return bool(list(jaxprs_in_params(equation.params)))
+
+
+def _as_function(program: ClosedJaxpr, **changes: Any) -> Callable[..., list[Any]]:
+    """Return the program as a function, with these fields of its jaxpr replaced."""
+    jaxpr = program.jaxpr
+    part = jaxpr.replace(debug_info=jaxpr.debug_info.with_unknown_names(), **changes)
+    return jaxpr_as_fun(ClosedJaxpr(part, program.consts))
 
 
 def _variables(atoms: Sequence[Any]) -> list[Var]:

@@ -1,5 +1,6 @@
 """Running statistics over runs, for studies whose results would not fit in memory."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -29,28 +30,22 @@ class Summary(eqx.Module):
 
 def summarise(results: Any, valid: Bool[Array, " runs"]) -> Summary:
     """Reduce the first axis of `results` over the runs that are `valid`."""
+    values = jax.tree.map(_as_number, results, is_leaf=_is_status)
 
-    def is_status(node: Any) -> bool:
-        return isinstance(node, Status)
-
-    def as_number(node: Any) -> Array:
-        return jnp.asarray(node != Status.solved if is_status(node) else node).astype(float)
-
-    values = jax.tree.map(as_number, results, is_leaf=is_status)
-
-    def over_runs(reduction: Any, **options: Any) -> Any:
-        def reduce(x: Array) -> Array:
-            return reduction(x, axis=0, where=valid.reshape(-1, *[1] * (x.ndim - 1)), **options)
+    def over_runs(reduction: Callable[..., Array], **options: Any) -> Any:
+        def reduce(leaf: Array) -> Array:
+            mask = jnp.expand_dims(valid, range(1, leaf.ndim))
+            return reduction(leaf, axis=0, where=mask, **options)
 
         return jax.tree.map(reduce, values)
 
     return Summary(
-        valid.sum(),
-        over_runs(jnp.mean),
-        over_runs(jnp.var),
-        over_runs(jnp.min, initial=jnp.inf),
-        over_runs(jnp.max, initial=-jnp.inf),
-        over_runs(lambda x, **options: jnp.sum(x != 0, **options)),
+        runs=valid.sum(),
+        mean=over_runs(jnp.mean),
+        variance=over_runs(jnp.var),
+        minimum=over_runs(jnp.min, initial=jnp.inf),
+        maximum=over_runs(jnp.max, initial=-jnp.inf),
+        count=over_runs(_count_nonzero),
     )
 
 
@@ -58,15 +53,33 @@ def merge(a: Summary, b: Summary) -> Summary:
     """Combine the summaries of two sets of runs (Chan, Golub and LeVeque), in NumPy's float64."""
     share = np.float64(b.runs) / (a.runs + b.runs)
 
-    def variance(mean_a: Any, mean_b: Any, of_a: Any, of_b: Any) -> Any:
-        return (1 - share) * of_a + share * of_b + share * (1 - share) * (mean_b - mean_a) ** 2
+    def mean(mean_a: Any, mean_b: Any) -> Any:
+        return (1 - share) * mean_a + share * mean_b
+
+    def variance(mean_a: Any, mean_b: Any, variance_a: Any, variance_b: Any) -> Any:
+        within = (1 - share) * variance_a + share * variance_b
+        between = share * (1 - share) * (mean_b - mean_a) ** 2
+        return within + between
 
     with np.errstate(invalid="ignore", over="ignore"):  # A diverged run shows as inf or NaN.
         return Summary(
-            a.runs + b.runs,
-            jax.tree.map(lambda x, y: (1 - share) * x + share * y, a.mean, b.mean),
-            jax.tree.map(variance, a.mean, b.mean, a.variance, b.variance),
-            jax.tree.map(np.minimum, a.minimum, b.minimum),
-            jax.tree.map(np.maximum, a.maximum, b.maximum),
-            jax.tree.map(np.add, a.count, b.count),
+            runs=a.runs + b.runs,
+            mean=jax.tree.map(mean, a.mean, b.mean),
+            variance=jax.tree.map(variance, a.mean, b.mean, a.variance, b.variance),
+            minimum=jax.tree.map(np.minimum, a.minimum, b.minimum),
+            maximum=jax.tree.map(np.maximum, a.maximum, b.maximum),
+            count=jax.tree.map(np.add, a.count, b.count),
         )
+
+
+def _is_status(node: Any) -> bool:
+    return isinstance(node, Status)
+
+
+def _as_number(node: Any) -> Array:
+    value = node != Status.solved if _is_status(node) else node
+    return jnp.asarray(value).astype(float)
+
+
+def _count_nonzero(values: Array, **options: Any) -> Array:
+    return jnp.sum(values != 0, **options)
