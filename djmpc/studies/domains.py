@@ -16,6 +16,14 @@ from djmpc.arrays import Values, as_finite
 
 __all__ = ["Bounded", "Free", "Positive", "PositiveDefinite"]
 
+# How far other starts lie from the given one at most, in the unconstrained coordinates.
+_POSITIVE_SPREAD = np.log(1e3).item()
+_BOUNDED_SPREAD = 3
+_DEFINITE_SPREAD = np.log(1e2).item()
+
+_EXPONENT_RANGE = 0.9
+"""The share of its type's range of exponents that a positive value may use."""
+
 
 class Domain(eqx.Module):
     """A starting value and the set that it stays in."""
@@ -50,7 +58,10 @@ class Free(Domain):
         return raw
 
     def scatter(self, offset: float) -> np.ndarray:
-        return self.raw() + (offset * max(1, abs(self.raw())) if self.value.ndim == 0 else 0)
+        start = self.raw()
+        if start.ndim > 0:
+            return start
+        return start + offset * max(1, abs(start))
 
 
 class Positive(Domain):
@@ -65,11 +76,11 @@ class Positive(Domain):
         return np.log(np.asarray(self.value))
 
     def constrain(self, raw: Array) -> Array:
-        limit = -0.9 * np.log(jnp.finfo(raw.dtype).tiny).item()
+        limit = -_EXPONENT_RANGE * np.log(jnp.finfo(raw.dtype).tiny).item()
         return jnp.exp(jnp.clip(raw, -limit, limit))
 
     def scatter(self, offset: float) -> np.ndarray:
-        return self.raw() + offset * np.log(1e3).item()
+        return self.raw() + offset * _POSITIVE_SPREAD
 
 
 class Bounded(Domain):
@@ -81,10 +92,12 @@ class Bounded(Domain):
     def __init__(self, value: Values, lower: Values, upper: Values) -> None:
         self.value = as_finite(value, "A tuned value")
         start = np.asarray(self.value)
-        low, high = (np.broadcast_to(as_finite(b, "A bound"), start.shape) for b in (lower, upper))
+        low = np.broadcast_to(as_finite(lower, "A bound"), start.shape)
+        high = np.broadcast_to(as_finite(upper, "A bound"), start.shape)
         if not np.all((low < start) & (start < high)):
             raise ValueError(f"Bounded needs a start strictly between {lower} and {upper}.")
-        self.lower, self.upper = jnp.asarray(low, start.dtype), jnp.asarray(high, start.dtype)
+        self.lower = jnp.asarray(low, start.dtype)
+        self.upper = jnp.asarray(high, start.dtype)
 
     def raw(self) -> np.ndarray:
         return np.log(np.asarray((self.value - self.lower) / (self.upper - self.value)))
@@ -94,7 +107,7 @@ class Bounded(Domain):
         return jnp.clip(value, self.lower, self.upper)
 
     def scatter(self, offset: float) -> np.ndarray:
-        return self.raw() + 3 * offset
+        return self.raw() + offset * _BOUNDED_SPREAD
 
 
 class PositiveDefinite(Domain):
@@ -111,29 +124,23 @@ class PositiveDefinite(Domain):
         matrix = np.asarray(self.value)
         scale = np.sqrt(np.diag(matrix))
         factor = np.linalg.cholesky(matrix / np.outer(scale, scale))
-        return np.tril(factor / np.diag(factor), -1) + np.diag(2 * np.log(np.diag(factor)))
+        diagonal = np.diag(factor)
+        return np.tril(factor / diagonal, -1) + np.diag(2 * np.log(diagonal))
 
     def constrain(self, raw: Array) -> Array:
-        unit = jnp.tril(raw, -1) + jnp.eye(len(raw), dtype=raw.dtype)
-        factor = (
-            jnp.sqrt(jnp.diagonal(self.value))[:, None]
-            * unit
-            * jnp.exp(jnp.diagonal(raw) / 2)[None]
-        )
+        U = jnp.tril(raw, -1) + jnp.eye(len(raw), dtype=raw.dtype)
+        scale = jnp.sqrt(jnp.diagonal(self.value))
+        root_of_D = jnp.exp(jnp.diagonal(raw) / 2)
+        factor = scale[:, None] * U * root_of_D[None]
         return jnp.matmul(factor, factor.T, precision="highest")
 
     def scatter(self, offset: float) -> np.ndarray:
-        return self.raw() + offset * np.log(1e2).item() * np.eye(
-            len(self.value), dtype=self.value.dtype
-        )
+        identity = np.eye(len(self.value), dtype=self.value.dtype)
+        return self.raw() + offset * _DEFINITE_SPREAD * identity
 
 
 def is_definite(matrix: np.ndarray) -> bool:
     """Whether `matrix` is a symmetric positive definite matrix."""
-    if (
-        matrix.ndim != 2
-        or matrix.shape != matrix.T.shape
-        or not np.allclose(matrix, matrix.T, atol=0)
-    ):
-        return False
-    return bool(np.linalg.eigvalsh(matrix)[0] > 0)
+    square = matrix.ndim == 2 and matrix.shape == matrix.T.shape
+    symmetric = square and np.allclose(matrix, matrix.T, atol=0)
+    return bool(symmetric and np.linalg.eigvalsh(matrix)[0] > 0)

@@ -47,7 +47,8 @@ class ViolationPenalty(eqx.Module):
     base: Callable[[Array], Array]
 
     def __init__(self, weight: Values, base: Callable[[Array], Array] | None = None) -> None:
-        self.weight, self.base = as_positive(weight, "weight"), Mean() if base is None else base
+        self.weight = as_positive(weight, "weight")
+        self.base = Mean() if base is None else base
 
     def __call__(self, losses: tuple[Array, Array]) -> Float[Array, ""]:
         if not isinstance(losses, tuple | list) or len(losses) != 2:

@@ -17,6 +17,11 @@ from djmpc.problem.parts import Constraint, Part
 from djmpc.problem.terminal import TerminalSet
 from djmpc.studies.domains import Domain, Free, Positive, PositiveDefinite, is_definite
 
+_FACTS = (Trajectory, Plant, Constraint, TerminalSet)
+"""These stay as they are, unless `where` picks them."""
+_PARTS = (Controller, Predictor, Part)
+"""Of these only the weights are tuned, unless `where` picks them."""
+
 
 class _Weights(Free):
     """The weights of a network layer, which need far smaller steps than other parameters."""
@@ -30,10 +35,10 @@ class Parameters(eqx.Module):
     tree: Any
 
     def __init__(self, params: Any, where: Callable[[Any], Any] | None) -> None:
-        if where is not None:
-            self.tree = eqx.tree_at(where, params, replace_fn=lambda node: _wrap(node, chosen=True))
+        if where is None:
+            self.tree = _wrap_by_default(params)
         else:
-            self.tree = _wrap(params, chosen=False)
+            self.tree = eqx.tree_at(where, params, replace_fn=_wrap_chosen)
         if not self.domains:
             raise ValueError("params holds nothing to tune. Give floats, such as {'weight': 1.0}.")
 
@@ -54,14 +59,16 @@ class Parameters(eqx.Module):
     def starts(self, count: int, rng: np.random.Generator) -> list[list[np.ndarray]]:
         """Return the given start, then distinct others that cover each domain's range evenly."""
         offsets = np.linspace(-1, 1, count - 1) if count > 2 else np.ones(count - 1)
-        columns = [(domain, rng.permutation(offsets).tolist()) for domain in self.domains]
-        found = [[domain.raw() for domain in self.domains]]
+        domains = self.domains
+        shuffled = [rng.permutation(offsets).tolist() for _ in domains]
+        given = [domain.raw() for domain in domains]
+        found = [given]
         for i in range(count - 1):
             start = [
-                np.asarray(domain.scatter(column[i]), domain.value.dtype)
-                for domain, column in columns
+                np.asarray(domain.scatter(own_offsets[i]), domain.value.dtype)
+                for domain, own_offsets in zip(domains, shuffled, strict=True)
             ]
-            if not all(map(np.array_equal, start, found[0])):
+            if not all(map(np.array_equal, start, given)):
                 found.append(start)
         return found
 
@@ -74,34 +81,84 @@ def _is_layer(node: Any) -> bool:
     return type(node).__module__.startswith("equinox.nn")
 
 
-def _wrap(tree: Any, *, chosen: bool, weights_only: bool = False) -> Any:
-    """Wrap the numbers in `tree`.
+def _is_float(node: Any) -> bool:
+    return eqx.is_inexact_array(node) or isinstance(node, float)
 
-    Unless they were `chosen`, data, plants, constraints and sets stay as they are, and of a
-    controller's parts only the positive weights are tuned: a zero one is switched off.
+
+def _map_nodes(wrap: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = ()) -> Any:
+    """Apply `wrap` to the leaves of `tree`, and to its nodes of the types in `whole`.
+
+    A value that has a domain keeps it, and a network layer is always tuned as one.
     """
-    facts = () if chosen else (Trajectory, Plant, Constraint, TerminalSet)
-    parts = () if chosen or weights_only else (Controller, Predictor, Part)
-    scaled = () if chosen else (Rescaled,)
+
+    def visit(node: Any) -> Any:
+        if _is_domain(node):
+            return node
+        if _is_layer(node):
+            return jax.tree.map(_wrap_network_weight, node)
+        return wrap(node)
+
+    def is_leaf(node: Any) -> bool:
+        return _is_domain(node) or _is_layer(node) or isinstance(node, whole)
+
+    return jax.tree.map(visit, tree, is_leaf=is_leaf)
+
+
+def _wrap_chosen(tree: Any) -> Any:
+    """Wrap every number in `tree`."""
+    return _map_nodes(_wrap_number, tree)
+
+
+def _wrap_by_default(tree: Any) -> Any:
+    """Wrap the numbers in `tree`, but none of a fact and only the weights of a part."""
 
     def wrap(node: Any) -> Any:
-        if isinstance(node, (Domain, *facts)):
+        if isinstance(node, _FACTS):
             return node
-        if isinstance(node, Rescaled) and scaled:
-            return eqx.tree_at(lambda r: r.predictor, node, _wrap(node.predictor, chosen=False))
-        if isinstance(node, parts):
-            return _wrap(node, chosen=False, weights_only=True)
-        if _is_layer(node):
-            return jax.tree.map(lambda x: _Weights(x) if eqx.is_inexact_array(x) else x, node)
-        whole = type(node) is int and not weights_only
-        if not (eqx.is_inexact_array(node) or isinstance(node, float) or whole):
-            return node
-        value = np.asarray(node)
-        if is_definite(value):
-            return PositiveDefinite(node)
-        if np.all(value > 0) and not (weights_only and value.ndim == 2):
-            return Positive(node)
-        return node if weights_only else Free(node)
+        if isinstance(node, _PARTS):
+            return _wrap_part(node)
+        return _wrap_number(node)
 
-    kinds = (Domain, *facts, *parts, *scaled)
-    return jax.tree.map(wrap, tree, is_leaf=lambda x: isinstance(x, kinds) or _is_layer(x))
+    return _map_nodes(wrap, tree, whole=_FACTS + _PARTS)
+
+
+def _wrap_part(part: Any) -> Any:
+    """Wrap the weights of a controller or of one of its parts. Scales are no weights."""
+
+    def wrap(node: Any) -> Any:
+        if isinstance(node, _FACTS):
+            return node
+        if isinstance(node, Rescaled):
+            predictor = _wrap_by_default(node.predictor)
+            return eqx.tree_at(lambda rescaled: rescaled.predictor, node, predictor)
+        return _wrap_weight(node)
+
+    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled))
+
+
+def _wrap_number(leaf: Any) -> Any:
+    """Give a number the narrowest domain that holds it."""
+    if not (_is_float(leaf) or type(leaf) is int):
+        return leaf
+    value = np.asarray(leaf)
+    if is_definite(value):
+        return PositiveDefinite(leaf)
+    if np.all(value > 0):
+        return Positive(leaf)
+    return Free(leaf)
+
+
+def _wrap_weight(leaf: Any) -> Any:
+    """Wrap only a positive weight: a zero one is switched off."""
+    if not _is_float(leaf):
+        return leaf
+    value = np.asarray(leaf)
+    if is_definite(value):
+        return PositiveDefinite(leaf)
+    if np.all(value > 0) and value.ndim != 2:
+        return Positive(leaf)
+    return leaf
+
+
+def _wrap_network_weight(leaf: Any) -> Any:
+    return _Weights(leaf) if eqx.is_inexact_array(leaf) else leaf

@@ -1,7 +1,8 @@
 """Tune parameters by the gradient of a loss, usually through closed loops."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,16 +14,18 @@ from jaxtyping import Array, PRNGKeyArray
 from djmpc.arrays import as_count, as_key
 from djmpc.compilation import is_tracing
 from djmpc.data.drawing import new_figure
-from djmpc.studies.execution import Program, map_runs, progress_bar
+from djmpc.studies.descent import Descent, Evaluator
+from djmpc.studies.execution import as_devices, progress_bar
 from djmpc.studies.objectives import Mean
 from djmpc.studies.parameters import Parameters
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_HELD_OUT_BATCHES = 4
 _ROUNDS = (1 / 6, 5 / 12, 3 / 4, 1.0)
 """After these fractions of the steps the starts are judged, and the worse half of them stop."""
+_FINALISTS = 2
+"""At least this many starts go on to the end."""
 
 
 @dataclass(frozen=True)
@@ -99,153 +102,92 @@ def tune(
     """
     if is_tracing():
         raise ValueError("tune runs a Python loop. Call it outside jit, vmap and grad.")
-    steps, key = as_count(steps, "steps"), as_key(key)
-    devices = tuple(jax.devices() if devices is None else devices)
-    runs = -(-as_count(runs, "runs") // len(devices)) * len(devices)
+    steps = as_count(steps, "steps")
+    key = as_key(key)
+    devices = as_devices(devices)
+    runs_a_device = math.ceil(as_count(runs, "runs") / len(devices))
     parameters = Parameters(params, where)
-    objective = Mean() if objective is None else objective
-    optimizer = _default_optimizer(parameters, steps) if optimizer is None else optimizer
+    if objective is None:
+        objective = Mean()
+    if optimizer is None:
+        optimizer = _default_optimizer(parameters, steps)
+
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    everyone = [
-        _Descent(raw, optimizer.init(raw))
-        for raw in parameters.starts(as_count(starts, "starts"), rng)
-    ]
-    evaluator = _Evaluator(loss, objective, parameters, key, runs, devices)
-    update = jax.jit(lambda gradient, state, raw: _update(optimizer, gradient, state, raw))
+    starting_points = parameters.starts(as_count(starts, "starts"), rng)
+    descents = [Descent(raw, optimizer.init(raw)) for raw in starting_points]
+    evaluator = Evaluator(
+        loss=loss,
+        objective=objective,
+        parameters=parameters,
+        key=key,
+        runs=runs_a_device * len(devices),
+        devices=devices,
+    )
 
-    evaluator.judge(everyone[:1])
-    initial, live = everyone[0].best_score, everyone
-    ends = {max(1, round(fraction * steps)) for fraction in _ROUNDS}
-    with progress_bar(steps, "tuning", "step", progress) as bar:
-        for step in range(steps):
-            for descent, (value, gradient) in zip(live, evaluator.train(live, step), strict=True):
-                descent.advance(value, gradient, update)
-            if step + 1 in ends:
-                evaluator.judge(live)
-                live = sorted(live, key=lambda d: d.best_score)[: max(2, len(live) // 2)]
-            bar.set_postfix(objective=f"{min(d.history[-1] for d in live):.4g}", refresh=False)
-            bar.update()
-
-    best = live[0]
-    if best.best_score[0] == _HELD_OUT_BATCHES * runs or not any(d.moved for d in everyone):
-        raise ValueError(
-            "The loss or its gradient was NaN or inf at every start. Check loss(params, key) and "
-            "its gradient by themselves, and start where the closed loop is stable."
-        )
+    given = descents[0]
+    evaluator.judge([given])
+    initial_loss = given.best_score.loss
+    winner = _race(descents, evaluator, optimizer, steps, progress)
     return Tuned(
-        params=parameters.at([jnp.asarray(leaf) for leaf in best.best]),
-        loss=np.inf if best.best_score[0] else best.best_score[1],
-        initial_loss=np.inf if initial[0] else initial[1],
-        history=np.array(best.history),
-        histories=tuple(np.array(descent.history) for descent in everyone),
+        params=parameters.at([jnp.asarray(leaf) for leaf in winner.best]),
+        loss=winner.best_score.loss,
+        initial_loss=initial_loss,
+        history=np.array(winner.history),
+        histories=tuple(np.array(descent.history) for descent in descents),
         diverged=evaluator.diverged,
     )
 
 
+def _race(
+    descents: Sequence[Descent],
+    evaluator: Evaluator,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    progress: bool | None,
+) -> Descent:
+    """Advance the descents side by side, stop the worse ones after each round, return the best."""
+    update = _compiled_update(optimizer)
+    round_ends = {max(1, round(fraction * steps)) for fraction in _ROUNDS}
+    live = descents
+    with progress_bar(steps, "tuning", "step", progress) as bar:
+        for step in range(steps):
+            for descent, (value, gradient) in zip(live, evaluator.train(live, step), strict=True):
+                descent.advance(value, gradient, update)
+            if step + 1 in round_ends:
+                evaluator.judge(live)
+                live = _better_half(live)
+            lowest = min(descent.history[-1] for descent in live)
+            bar.set_postfix(objective=f"{lowest:.4g}", refresh=False)
+            bar.update()
+
+    winner = live[0]
+    every_run_diverged = winner.best_score.diverged == evaluator.held_out_runs
+    if every_run_diverged or not any(descent.moved for descent in descents):
+        raise ValueError(
+            "The loss or its gradient was NaN or inf at every start. Check loss(params, key) and "
+            "its gradient by themselves, and start where the closed loop is stable."
+        )
+    return winner
+
+
+def _better_half(descents: Sequence[Descent]) -> list[Descent]:
+    """Return the descents that go on, the best first."""
+    ranked = sorted(descents, key=lambda descent: descent.best_score)
+    return ranked[: max(_FINALISTS, len(ranked) // 2)]
+
+
 def _default_optimizer(parameters: Parameters, steps: int) -> optax.GradientTransformation:
+    decay = optax.cosine_decay_schedule(1.0, steps, alpha=0.02)
     # Short memories: the gradient shrinks by orders of magnitude on the way from a poor start.
-    adam = optax.adam(
-        optax.cosine_decay_schedule(1.0, steps, alpha=0.02), b1=0.7, b2=0.9, eps=1e-20
-    )
-    sizes = [domain.step for domain in parameters.domains]
-    scale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, sizes))
+    adam = optax.adam(decay, b1=0.7, b2=0.9, eps=1e-20)
+    step_sizes = [domain.step for domain in parameters.domains]
+    scale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, step_sizes))
     return optax.chain(adam, scale)
 
 
-def _update(optimizer: optax.GradientTransformation, gradient: Any, state: Any, raw: Any) -> Any:
-    updates, state = optimizer.update(gradient, state, raw)
-    return optax.apply_updates(raw, updates), state
+def _compiled_update(optimizer: optax.GradientTransformation) -> Callable[..., Any]:
+    def update(gradient: Any, state: Any, raw: Any) -> tuple[Any, Any]:
+        updates, state = optimizer.update(gradient, state, raw)
+        return optax.apply_updates(raw, updates), state
 
-
-@dataclass
-class _Descent:
-    """One start's progress. A score is (held-out runs that diverged, objective of the rest)."""
-
-    raw: Any
-    state: Any
-    previous: Any = None
-    history: list[float] = field(default_factory=list)
-    best: Any = None
-    best_score: tuple[float, float] = (np.inf, np.inf)
-
-    @property
-    def moved(self) -> bool:
-        return self.previous is not None
-
-    def advance(self, value: float, gradient: Any, update: Callable[..., Any]) -> None:
-        self.history.append(value)
-        if np.isfinite(value) and all(np.isfinite(leaf).all() for leaf in gradient):
-            self.previous = self.raw
-            self.raw, self.state = jax.device_get(update(gradient, self.state, self.raw))
-        elif self.moved:  # Retreat towards the last point that could be evaluated.
-            self.raw = jax.tree.map(lambda a, b: np.asarray((a + b) / 2), self.raw, self.previous)
-
-
-def _value_and_gradient(
-    loss: Callable[[Any, PRNGKeyArray], Any],
-    objective: Callable[[Any], Array],
-    parameters: Parameters,
-    raw: Any,
-    key: PRNGKeyArray,
-    indices: Array,
-    devices: tuple[Any, ...],
-) -> Any:
-    def total(raw: Any) -> tuple[Array, Any]:
-        params = parameters.at(raw)
-        losses = map_runs(lambda key: loss(params, key), key, indices, devices)
-        return objective(losses), losses
-
-    return jax.value_and_grad(total, has_aux=True)(raw)
-
-
-def _finite_runs(losses: Any) -> np.ndarray:
-    leaves = jax.tree.leaves(losses)
-    return np.all([np.isfinite(leaf).reshape(len(leaf), -1).all(axis=1) for leaf in leaves], axis=0)
-
-
-class _Evaluator:
-    """Evaluates starts side by side. Runs are numbered, and the first ones are held out."""
-
-    def __init__(
-        self,
-        loss: Callable[[Any, PRNGKeyArray], Any],
-        objective: Callable[[Any], Array],
-        parameters: Parameters,
-        key: PRNGKeyArray,
-        runs: int,
-        devices: tuple[Any, ...],
-    ) -> None:
-        self.diverged, self._objective, self._runs = 0, objective, runs
-        self._call = lambda raw, indices: (loss, objective, parameters, raw, key, indices, devices)
-        example = self._call([domain.raw() for domain in parameters.domains], self._batch(0))
-        self._program = Program(_value_and_gradient, example, devices)
-
-    def _batch(self, number: int) -> np.ndarray:
-        return np.arange(number * self._runs, (number + 1) * self._runs, dtype=np.uint32)
-
-    def train(self, descents: Sequence[_Descent], step: int) -> list[tuple[float, Any]]:
-        """Return each start's objective and gradient on this step's runs."""
-        batch, found = self._batch(_HELD_OUT_BATCHES + step), []
-        results = list(self._program.map(self._call(descent.raw, batch) for descent in descents))
-        for descent, ((value, losses), gradient) in zip(descents, results, strict=True):
-            finite = _finite_runs(losses)
-            self.diverged += int(np.sum(~finite))
-            if finite.any() and not finite.all():
-                # Masking would leave 0 · NaN in the gradient, so finite runs take their places.
-                again = self._call(descent.raw, np.resize(batch[finite], len(batch)))
-                (value, _), gradient = self._program(*again)
-            found.append((float(value) if np.isfinite(value) else np.inf, gradient))
-        return found
-
-    def judge(self, descents: Sequence[_Descent]) -> None:
-        """Score each start on the held-out runs, and remember its best point."""
-        batches = [self._batch(number) for number in range(_HELD_OUT_BATCHES)]
-        results = list(self._program.map(self._call(d.raw, b) for d in descents for b in batches))
-        for i, descent in enumerate(descents):
-            own = [losses for (_, losses), _ in results[i * len(batches) : (i + 1) * len(batches)]]
-            losses = jax.tree.map(lambda *leaves: np.concatenate(leaves), *own)
-            finite, value = _finite_runs(losses), np.inf
-            if finite.any():
-                value = float(self._objective(jax.tree.map(lambda x, f=finite: x[f], losses)))
-            if (score := (float(np.sum(~finite)), value)) < descent.best_score:
-                descent.best, descent.best_score = descent.raw, score
+    return jax.jit(update)
