@@ -51,38 +51,69 @@ def calibrate(
     """
     expect(controller, MPC, "controller", "MPC(predictor, cost)")
     require_concrete(controller, "calibrate")
-    runs, keys = as_count(runs, "runs"), jax.random.split(as_key(key))
-    risk, confidence = as_probability(risk, "risk"), as_probability(confidence, "confidence")
-    if runs < (needed := int(np.ceil(np.log(1 - confidence) / np.log(1 - risk)))):
+    runs = as_count(runs, "runs")
+    pilot_key, test_key = jax.random.split(as_key(key))
+    risk = as_probability(risk, "risk")
+    confidence = as_probability(confidence, "confidence")
+    _require_enough_runs(runs, risk, confidence)
+    lower, upper = _tightest_bounds(controller)
+
+    def violations(margin: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
+        narrowed = _narrowed(controller, margin)
+        violation = eqx.Partial(_violation, experiment, narrowed, lower, upper)
+        return np.asarray(monte_carlo(violation, runs=runs, key=key, progress=False))
+
+    worst = violations(np.zeros_like(lower), pilot_key).max(axis=0)
+    found = None
+    for margin in _candidate_margins(worst, width=upper - lower):
+        risk_bound = _risk_bound(violations(margin, test_key), confidence)
+        if risk_bound > risk:
+            break
+        found = Calibrated(_narrowed(controller, margin), margin, risk_bound)
+    if found is None:
+        raise ValueError(
+            f"Even a margin of {_CANDIDATES[0] * worst} does not reach the risk {risk}. "
+            "If solves fail, make the bounds Soft; otherwise use more runs."
+        )
+    return found
+
+
+def _require_enough_runs(runs: int, risk: float, confidence: float) -> None:
+    """Refuse so few runs that the test fails even if none of them violates a bound."""
+    needed = int(np.ceil(np.log(1 - confidence) / np.log(1 - risk)))
+    if runs < needed:
         raise ValueError(f"This risk and confidence need at least {needed} runs, not {runs}.")
+
+
+def _tightest_bounds(controller: MPC) -> tuple[np.ndarray, np.ndarray]:
+    """Return each output's lower and upper bound at the first step of the horizon."""
     limits = [bounds.limits(controller.sizes) for bounds in _output_bounds(controller)]
     if not limits:
         raise ValueError("calibrate needs a controller with OutputBounds.")
-    lower, upper = (np.asarray([pair[side][0] for pair in limits]) for side in (0, 1))
-    lower, upper = lower.max(axis=0), upper.min(axis=0)
+    lowers = np.asarray([lower[0] for lower, _ in limits])
+    uppers = np.asarray([upper[0] for _, upper in limits])
+    return lowers.max(axis=0), uppers.min(axis=0)
 
-    def violations(margin: np.ndarray, key: PRNGKeyArray) -> np.ndarray:
-        bound = eqx.Partial(_violation, experiment, _narrowed(controller, margin), lower, upper)
-        return np.asarray(monte_carlo(bound, runs=runs, key=key, progress=False))
 
-    worst, found = violations(np.zeros_like(lower), keys[0]).max(axis=0), None
-    if not np.all(2 * _CANDIDATES[0] * worst < upper - lower):
+def _candidate_margins(worst: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return the margins to try, a row each and the largest first."""
+    if not np.all(2 * _CANDIDATES[0] * worst < width):
         raise ValueError(
-            f"The tightened set would be empty: runs leave the bounds by up to {worst}. Start "
-            "inside the bounds, widen them, or improve the controller first."
+            f"The tightened set would be empty: runs leave the bounds by up to {worst}. "
+            "Start inside the bounds, widen them, or improve the controller first."
         )
-    for margin in np.outer(_CANDIDATES if worst.any() else [0], worst):
-        count = int(np.sum(~(violations(margin, keys[1]) <= 0).all(axis=1)))
-        limit = stats.beta.ppf(confidence, count + 1, runs - count) if count < runs else 1.0
-        if limit > risk:
-            break
-        found = Calibrated(_narrowed(controller, margin), margin, float(limit))
-    if found is None:
-        raise ValueError(
-            f"Even a margin of {_CANDIDATES[0] * worst} does not reach the risk {risk}. If solves "
-            "fail, make the bounds Soft; otherwise use more runs."
-        )
-    return found
+    multiples = _CANDIDATES if worst.any() else [0]
+    return np.outer(multiples, worst)
+
+
+def _risk_bound(violations: np.ndarray, confidence: float) -> float:
+    """Return the exact upper confidence limit on the share of runs with a violation."""
+    runs = len(violations)
+    inside = (violations <= 0).all(axis=1)  # NaN counts as a violation.
+    failures = int(np.sum(~inside))
+    if failures == runs:
+        return 1.0
+    return float(stats.beta.ppf(confidence, failures + 1, runs - failures))
 
 
 def _violation(
@@ -92,17 +123,23 @@ def _violation(
     upper: Array,
     key: PRNGKeyArray,
 ) -> Array:
+    """Return how far each output leaves its bounds in one run."""
     y = experiment(controller, key).y
-    return jnp.maximum(jnp.maximum(lower[None] - y, y - upper[None]).max(axis=0), 0)
+    excess = jnp.maximum(lower[None] - y, y - upper[None])
+    return jnp.maximum(excess.max(axis=0), 0)
 
 
 def _output_bounds(controller: MPC) -> list[OutputBounds]:
-    inner = (c.constraint if isinstance(c, Soft) else c for c in controller.constraints)
-    return [constraint for constraint in inner if isinstance(constraint, OutputBounds)]
+    found = []
+    for constraint in controller.constraints:
+        inner = constraint.constraint if isinstance(constraint, Soft) else constraint
+        if isinstance(inner, OutputBounds):
+            found.append(inner)
+    return found
 
 
 def _narrowed(controller: MPC, margin: np.ndarray) -> MPC:
-    sizes = controller.sizes
-    return eqx.tree_at(
-        _output_bounds, controller, replace_fn=lambda b: b.narrowed(margin[None], sizes)
-    )
+    def narrow(bounds: OutputBounds) -> OutputBounds:
+        return bounds.narrowed(margin[None], controller.sizes)
+
+    return eqx.tree_at(_output_bounds, controller, replace_fn=narrow)

@@ -40,16 +40,22 @@ class Run(eqx.Module):
     @precise
     def cost(self, Q: Values, R: Values = 0.0) -> Float[Array, "*batch"]:
         """Return Σ ‖y - yˢ‖²_Q + ‖u - uˢ‖²_R over the steps, with weights as in `QuadraticCost`."""
-        return _square(self.y - self.y_reference, Q, "Q") + _square(
-            self.u - self.u_reference, R, "R"
-        )
+        output_cost = _weighted_squares(self.y - self.y_reference, Q, "Q")
+        input_cost = _weighted_squares(self.u - self.u_reference, R, "R")
+        return output_cost + input_cost
 
     def plot(self) -> "Figure":
         """Draw the run, or a batch's median and 5% to 95% band. Return the Matplotlib figure."""
-        names = default_names("u", self.u.shape[-1]), default_names("y", self.y.shape[-1])
-        return plot_signals(self.u, self.y, *names, target=self.y_reference, failed=~self.ok)
+        input_names = default_names("u", self.u.shape[-1])
+        output_names = default_names("y", self.y.shape[-1])
+        return plot_signals(
+            self.u, self.y, input_names, output_names, target=self.y_reference, failed=~self.ok
+        )
 
 
-def _square(error: Array, weight: Values, name: str) -> Array:
+def _weighted_squares(error: Array, weight: Values, name: str) -> Array:
+    """Return Σ ‖error‖²_weight over the steps, or NaN if the weight is not valid."""
     matrix, status = weight_matrix(as_weight(weight, name), error.shape[-1], name, error.dtype)
-    return jnp.where(status == Status.solved, jnp.sum((error @ matrix) * error, (-2, -1)), jnp.nan)
+    valid = status == Status.solved
+    total = jnp.sum((error @ matrix) * error, axis=(-2, -1))
+    return jnp.where(valid, total, jnp.nan)

@@ -1,6 +1,6 @@
 """Run a plant: open loop to record data, and in closed loop."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite, is_concrete
 from djmpc.compilation import quick_jit
-from djmpc.controllers.interface import Controller
+from djmpc.controllers.interface import Controller, StepInfo
 from djmpc.data.trajectory import Trajectory, as_signal, default_names
 from djmpc.operations import varying_alike
 from djmpc.plants.interface import Plant
@@ -47,7 +47,9 @@ def _record(
     plant: Plant, x0: Array | None, u: Array, noise: Any, key: PRNGKeyArray | None
 ) -> Array:
     x = plant.initial_state(x0).astype(u.dtype)
-    return _open_loop(plant, x, u, draw(noise, plant, len(u), key))[1]
+    draws = draw(noise, plant, len(u), key)
+    _, measured = _open_loop(plant, x, u, draws)
+    return measured
 
 
 def simulate(
@@ -75,24 +77,30 @@ def simulate(
     noise
         A noise model, which needs `key`, or a `(steps, p)` array added to the measurements.
     """
-    steps, sizes = as_count(steps, "steps"), controller.sizes
+    steps = as_count(steps, "steps")
+    _require_compatible(plant, controller)
+    x0 = None if x0 is None else as_finite(x0, "x0")
+    noise = as_noise(noise)
+    filling = controller.sizes.lag if past is None else 0
+    dtype = _precision(plant, controller)
+    x, window, draws = _start(plant, x0, noise, key, filling, steps, dtype)
+    state = controller.init(window if past is None else past, reference)
+    return _closed_loop(plant, controller, state, reference, x, draws, steps)
+
+
+def _require_compatible(plant: Plant, controller: Controller) -> None:
+    sizes = controller.sizes
     if (plant.inputs, plant.outputs) != (sizes.inputs, sizes.outputs):
         raise ValueError(
-            f"The plant has {plant.inputs} inputs and {plant.outputs} outputs, but the controller "
-            f"has {sizes.inputs} and {sizes.outputs}. Build it from this plant's data."
+            f"The plant has {plant.inputs} inputs and {plant.outputs} outputs, "
+            f"but the controller has {sizes.inputs} and {sizes.outputs}. "
+            "Build it from this plant's data."
         )
-    direct = getattr(plant, "D", 0)
-    if controller.senses and is_concrete(direct) and np.any(np.asarray(direct)):
+    feedthrough = getattr(plant, "D", 0)
+    if controller.senses and is_concrete(feedthrough) and np.any(np.asarray(feedthrough)):
         raise ValueError(
             f"{type(controller).__name__} reads the output before it acts, so D must be zero."
         )
-    x0 = None if x0 is None else as_finite(x0, "x0")
-    filling = sizes.lag if past is None else 0
-    x, window, draws = _start(
-        plant, x0, as_noise(noise), key, filling, steps, _precision(plant, controller)
-    )
-    state = controller.init(window if past is None else past, reference)
-    return _closed_loop(plant, controller, state, reference, x, draws, steps)
 
 
 @quick_jit
@@ -109,32 +117,56 @@ def _start(
     x = plant.initial_state(x0).astype(dtype)
     if not filling:
         return x, None, draw(noise, plant, steps, key)
-    before = None, None
-    if isinstance(noise, Noise):  # Drawn last, so that a given `past` leaves the run's noise alone.
-        draws = draw(noise, plant, steps + filling, key)
-        before = jax.tree.map(lambda values: values[steps:], draws)
-        draws = jax.tree.map(lambda values: values[:steps], draws)
-    else:
-        draws = draw(noise, plant, steps, key)
-    rest = jnp.zeros((filling, plant.inputs), dtype)
-    x, measured = _open_loop(plant, x, rest, before)
-    return x, Trajectory(rest, measured, input_names=default_names("u", plant.inputs)), draws
+    draws, filling_draws = _draw_with_filling(noise, plant, steps, filling, key)
+    at_rest = jnp.zeros((filling, plant.inputs), dtype)
+    x, measured = _open_loop(plant, x, at_rest, filling_draws)
+    window = Trajectory(at_rest, measured, input_names=default_names("u", plant.inputs))
+    return x, window, draws
+
+
+def _draw_with_filling(
+    noise: Any, plant: Plant, steps: int, filling: int, key: PRNGKeyArray | None
+) -> tuple[Draws, Draws]:
+    """Return the noise of the run, and that of the samples that fill the window before it."""
+    if not isinstance(noise, Noise):
+        return draw(noise, plant, steps, key), (None, None)
+    draws = draw(noise, plant, steps + filling, key)
+    # The filling's noise is drawn last, so that a given `past` leaves the run's noise alone.
+    of_filling = jax.tree.map(lambda values: values[steps:], draws)
+    of_run = jax.tree.map(lambda values: values[:steps], draws)
+    return of_run, of_filling
 
 
 def _precision(plant: Plant, controller: Controller) -> Any:
     """The plant's own floating-point type, or the controller's if it holds no array."""
     for source in (plant, controller):
-        if arrays := jax.tree.leaves(eqx.filter(source, eqx.is_inexact_array)):
+        arrays = jax.tree.leaves(eqx.filter(source, eqx.is_inexact_array))
+        if arrays:
             return arrays[0].dtype
     return float
 
 
 def _open_loop(plant: Plant, x: Array, u: Array, draws: Draws) -> tuple[Array, Array]:
+    """Apply the inputs `u`. Return the last state and the measured outputs."""
+
     def sample(x: Array, given: tuple[Array, Draws]) -> tuple[Array, Array]:
         x, _, measured = disturbed_step(plant, x, *given)
         return x, measured
 
     return lax.scan(sample, x, (u, draws))
+
+
+_Carry = tuple[Array, Any]
+"""The plant's state and the controller's."""
+
+
+class _Sample(NamedTuple):
+    """What one step of a closed loop leaves on record."""
+
+    u: Array
+    y: Array
+    y_measured: Array
+    info: StepInfo
 
 
 @quick_jit
@@ -149,20 +181,29 @@ def _closed_loop(
 ) -> Run:
     sizes = controller.sizes
 
-    def sample(
-        carry: tuple[Array, Any], given: tuple[Array, Draws]
-    ) -> tuple[tuple[Array, Any], Any]:
-        (x, state), (step, draws) = carry, given
+    def sample(carry: _Carry, given: tuple[Array, Draws]) -> tuple[_Carry, _Sample]:
+        x, state = carry
+        step, draws = given
         if controller.senses:
-            present = disturbed_step(plant, x, jnp.zeros(sizes.inputs), draws)[2]
+            _, _, present = disturbed_step(plant, x, jnp.zeros(sizes.inputs), draws)
             state = controller.sense(state, present)
         u, state, info = controller.step(state, reference.at(step, sizes))
         x, y, measured = disturbed_step(plant, x, u, draws)
-        return (x, controller.observe(state, u, measured)), (u, y, measured, info)
+        state = controller.observe(state, u, measured)
+        return (x, state), _Sample(u=u, y=y, y_measured=measured, info=info)
 
     times = jnp.arange(steps)
     x, state, *_ = varying_alike((x, state, draws, reference, eqx.filter(plant, eqx.is_array)))
-    _, (u, y, measured, info) = lax.scan(sample, (x, state), (times, draws))
+    _, samples = lax.scan(sample, (x, state), (times, draws))
     u_wanted, y_wanted = jax.vmap(lambda step: reference.at(step, sizes).rows(sizes, 1))(times)
-    wanted = u_wanted[:, 0].astype(u.dtype), y_wanted[:, 0].astype(y.dtype)
-    return Run(u, y, measured, info.status, info.iterations, info.violation, *wanted, info.details)
+    return Run(
+        u=samples.u,
+        y=samples.y,
+        y_measured=samples.y_measured,
+        status=samples.info.status,
+        iterations=samples.info.iterations,
+        violation=samples.info.violation,
+        u_reference=u_wanted[:, 0].astype(samples.u.dtype),
+        y_reference=y_wanted[:, 0].astype(samples.y.dtype),
+        details=samples.info.details,
+    )
