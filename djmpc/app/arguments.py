@@ -12,11 +12,16 @@ from djmpc.app.settings import check_keys, read_toml
 _EXAMPLES = {
     "demo": "djmpc demo",
     "inspect": 'djmpc inspect log.csv\n  djmpc inspect log.csv --inputs "Heater 1" --outputs T1',
-    "design": "djmpc design log.csv --inputs Q1 Q2 --outputs T1 T2 --setpoint 45 38 "
-    "--input-max 100\n"
-    "  djmpc design log.csv --config goals.toml",
+    "design": (
+        "djmpc design log.csv --inputs Q1 Q2 --outputs T1 T2 --setpoint 45 38 --input-max 100\n"
+        "  djmpc design log.csv --config goals.toml"
+    ),
     "study": "djmpc study examples/four_tank.toml --seed 1",
 }
+_ROLES = {"inputs": "you can set", "outputs": "to control", "disturbances": "measured but not set"}
+_DEFAULT_BOUNDS = {"input": "as logged", "output": "none; they are soft"}
+_NOT_IN_CONFIG = {"command", "log", "config", "json"}
+_FLAG_LIKE_NUMBER = re.compile(r"-(inf|[\d.]+e[-+]?\d+)")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -25,44 +30,44 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     options = parser.parse_args(_protected(argv))
     if getattr(options, "config", None) is None:
         return options
-    table, flags = (
-        {key.replace("-", "_"): value for key, value in read_toml(options.config).items()},
-        [],
-    )
-    check_keys(
-        table,
-        str(options.config),
-        [],
-        sorted(vars(options).keys() - {"command", "log", "config", "json"}),
-    )
+    flags = _config_flags(options.config, keys=sorted(vars(options).keys() - _NOT_IN_CONFIG))
+    command, *rest = argv
+    # The repeated option ends the file's last list, which would swallow the log's name.
+    return parser.parse_args(_protected([command, *flags, "--config", "-", *rest]))
+
+
+def _config_flags(path: Path, keys: Sequence[str]) -> list[str]:
+    """Return the flags that say the same as a TOML file, which may have these keys."""
+    table = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
+    check_keys(table, str(path), required=[], optional=keys)
+    flags = []
     for key, value in table.items():
         if (key, value) == ("time", False):
             flags.append("--no-time")
         else:
-            flags += [
-                f"--{key.replace('_', '-')}",
-                *map(str, value if isinstance(value, list) else [value]),
-            ]
-    # The repeated option ends the file's last list, which would swallow the log's name.
-    return parser.parse_args(_protected([argv[0], *flags, "--config", "-", *argv[1:]]))
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(
-            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
-        )
+            values = value if isinstance(value, list) else [value]
+            flags += ["--" + key.replace("_", "-"), *map(str, values)]
+    return flags
 
 
 def _protected(argv: Sequence[str]) -> list[str]:
     """argparse takes -inf and -1e3 for flags; a leading space makes them values."""
-    return [f" {a}" if re.fullmatch(r"-(inf|[\d.]+e[-+]?\d+)", a) else a for a in argv]
+    return [f" {word}" if _FLAG_LIKE_NUMBER.fullmatch(word) else word for word in argv]
 
 
 def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+class _Parser(argparse.ArgumentParser):
+    """A class, so that the commands' parsers get the same settings."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+        )
 
 
 def _parser() -> _Parser:
@@ -74,61 +79,69 @@ def _parser() -> _Parser:
     parser.add_argument("--version", action="version", version=f"djmpc {version('djmpc')}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, summary: str) -> Any:
-        own = commands.add_parser(
-            name, help=summary, description=summary, epilog=f"examples:\n  {_EXAMPLES[name]}"
-        )
-        own.add_argument("--seed", type=int, help="for everything random (default 0)")
-        own.add_argument("--json", action="store_true", help="print the result as JSON")
-        return own.add_argument
+    summary = "Tune a controller for the four-tank, and test it by Monte Carlo."
+    demo = _add_command(commands, "demo", summary)
+    _add_demo_options(demo)
 
-    def reading(add: Any) -> Any:
-        add("log", type=Path, help="delimited text, .xlsx, .mat or .npz")
-        for name, role in (
-            ("inputs", "you can set"),
-            ("outputs", "to control"),
-            ("disturbances", "measured but not set"),
-        ):
-            add(
-                f"--{name}",
-                nargs="+",
-                default=[],
-                metavar="COLUMN",
-                help=f"signals {role}: names, or indices from 0",
-            )
-        add("--horizon", type=_count, help="steps to predict (default 20, fewer for a short log)")
-        add("--lag", type=_count, help="past samples to use (default: by validation)")
-        add("--time", metavar="COLUMN", help="the time column, if it is not recognised")
-        add("--no-time", dest="time", action="store_const", const=False, help="ignore the times")
-        add("--resample", type=float, metavar="DT", help="resample to this sample time")
-        add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
-        add("--encoding", help="such as cp1250, for text that is not Unicode or cp1252")
-        add("--sheet", help="of a workbook with several")
-        return add
+    summary = "Say what a log holds, and whether it suffices for a controller."
+    inspect = _add_command(commands, "inspect", summary)
+    _add_log_options(inspect)
 
-    add = command("demo", "Tune a controller for the four-tank, and test it by Monte Carlo.")
+    design = _add_command(commands, "design", "Make a tuned controller and a report from a log.")
+    _add_log_options(design)
+    _add_design_options(design)
+
+    study = _add_command(commands, "study", "Compare controllers on a plant by Monte Carlo.")
+    _add_study_options(study)
+    return parser
+
+
+def _add_command(commands: Any, name: str, summary: str) -> _Parser:
+    """Return a new command's parser, with the options that all commands have."""
+    epilog = f"examples:\n  {_EXAMPLES[name]}"
+    parser = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
+    parser.add_argument("--seed", type=int, help="for everything random (default 0)")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    return parser
+
+
+def _add_demo_options(parser: _Parser) -> None:
+    add = parser.add_argument
     add("--runs", type=_count, default=1000, help="closed loops before and after (default 1000)")
     add("--picture", type=Path, help="default: djmpc-demo.png")
-    reading(command("inspect", "Say what a log holds, and whether it suffices for a controller."))
 
-    add = reading(command("design", "Make a tuned controller and a report from a log."))
+
+def _add_log_options(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("log", type=Path, help="delimited text, .xlsx, .mat or .npz")
+    for name, role in _ROLES.items():
+        explanation = f"signals {role}: names, or indices from 0"
+        add(f"--{name}", nargs="+", default=[], metavar="COLUMN", help=explanation)
+    add("--horizon", type=_count, help="steps to predict (default 20, fewer for a short log)")
+    add("--lag", type=_count, help="past samples to use (default: by validation)")
+    add("--time", metavar="COLUMN", help="the time column, if it is not recognised")
+    add("--no-time", dest="time", action="store_const", const=False, help="ignore the times")
+    add("--resample", type=float, metavar="DT", help="resample to this sample time")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", help="such as cp1250, for text that is not Unicode or cp1252")
+    add("--sheet", help="of a workbook with several")
+
+
+def _add_design_options(parser: _Parser) -> None:
+    add = parser.add_argument
     add("--setpoint", nargs="+", type=float, metavar="X", help="one an output (default: the mean)")
-    for name, default in (("input", "as logged"), ("output", "none; they are soft")):
+    for signal, default in _DEFAULT_BOUNDS.items():
+        explanation = f"one, or one an {signal} (default: {default})"
         for end in ("min", "max"):
-            add(
-                f"--{name}-{end}",
-                nargs="+",
-                type=float,
-                metavar="X",
-                help=f"one, or one an {name} (default: {default})",
-            )
+            add(f"--{signal}-{end}", nargs="+", type=float, metavar="X", help=explanation)
     add("--effort", type=float, default=0.1, help="raise it for calmer inputs (default 0.1)")
     add("--config", type=Path, metavar="FILE.toml", help="any of these options, as keys")
     add("--controller", type=Path, help="default: the log's name with .djmpc, in this folder")
     add("--report", type=Path, help="default: the log's name with .html, in this folder")
 
-    add = command("study", "Compare controllers on a plant by Monte Carlo.")
+
+def _add_study_options(parser: _Parser) -> None:
+    add = parser.add_argument
     add("file", type=Path, help="the study, in TOML")
     add("--csv", type=Path, help="default: the study's name with .csv, in this folder")
     add("--report", type=Path, help="default: the study's name with .html, in this folder")
-    return parser

@@ -5,7 +5,7 @@ import html
 import io
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -25,86 +25,107 @@ img { width: 100%; margin-top: 1rem }
 .table { overflow-x: auto } table { border-collapse: collapse; font-size: 0.9rem }
 th, td { padding: 0.2rem 0.6rem 0.2rem 0; text-align: left; border-bottom: 1px solid #ddd }
 """
+_METADATA = (
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+)
+_LINE_WIDTH = 100
+_INDENT = "  "
+_FIGURE_WIDTH = 4.8
+"""In inches: narrow, so that a figure's lettering stays readable on a phone."""
+
+Rows = Sequence[Sequence[Any]]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Section:
     """A heading with paragraphs, a table whose first row is its head, and a picture."""
 
     heading: str
     paragraphs: Sequence[str] = ()
-    table: Sequence[Sequence[Any]] = ()
+    table: Rows = ()
     figure: Figure | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Report:
     """What a command found. `facts` is the same for programs, as JSON."""
 
     title: str
     ok: bool
     verdict: str
-    sections: list[Section] = field(default_factory=list)
-    facts: dict[str, Any] = field(default_factory=dict)
+    sections: list[Section]
+    facts: dict[str, Any]
 
     def __str__(self) -> str:
-        blocks = [textwrap.fill(self.verdict, 100)]
+        blocks = [textwrap.fill(self.verdict, _LINE_WIDTH)]
         for section in self.sections:
-            lines = [
-                textwrap.fill(text, 100, initial_indent="  ", subsequent_indent="  ")
-                for text in section.paragraphs
-            ]
-            rows = [[_cell(value) for value in row] for row in section.table]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines += [("  " + "  ".join(map(str.ljust, row, widths))).rstrip() for row in rows]
+            lines = [_text_paragraph(text) for text in section.paragraphs]
+            lines += _text_table(section.table)
             if lines:
                 blocks.append("\n".join([section.heading, *lines]))
         return "\n\n".join(blocks)
 
     def write(self, path: Path) -> None:
         """Write the page, the verdict first."""
-        parts = [
+        title = _tag("title", self.title)
+        lines = [
+            "<!doctype html>",
+            f'<html lang="en">{_METADATA}{title}<style>{_STYLE}</style>',
             _tag("h1", self.title),
             _tag("p", self.verdict, "verdict" if self.ok else "verdict bad"),
         ]
         for section in self.sections:
-            parts += [
-                _tag("h2", section.heading),
-                *(_tag("p", text) for text in section.paragraphs),
-            ]
-            rows = [
-                "".join(_tag("td" if i else "th", _cell(v)) for v in row)
-                for i, row in enumerate(section.table)
-            ]
-            if rows:
-                parts.append(
-                    f'<div class="table"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
-                )
-            if section.figure is not None:
-                parts.append(
-                    f'<img alt="{html.escape(section.heading)}" src="{_inline(section.figure)}">'
-                )
-        head = (
-            '<meta charset="utf-8"><meta name="viewport" content="width=device-width, '
-            f'initial-scale=1">{_tag("title", self.title)}'
-        )
-        page = f'<!doctype html>\n<html lang="en">{head}<style>{_STYLE}</style>\n' + "\n".join(
-            parts
-        )
-        write_atomically(path, f"{page}\n</html>\n".encode())
+            lines += _html_section(section)
+        lines.append("</html>\n")
+        write_atomically(path, "\n".join(lines).encode())
+
+
+def _text_paragraph(text: str) -> str:
+    return textwrap.fill(text, _LINE_WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT)
+
+
+def _text_table(table: Rows) -> list[str]:
+    """Return a line for each row, with the columns aligned."""
+    rows = [[_cell(value) for value in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [_INDENT + "  ".join(map(str.ljust, row, widths)) for row in rows]
+    return [line.rstrip() for line in lines]
+
+
+def _html_section(section: Section) -> list[str]:
+    lines = [_tag("h2", section.heading)]
+    lines += [_tag("p", text) for text in section.paragraphs]
+    if section.table:
+        lines.append(_html_table(section.table))
+    if section.figure is not None:
+        lines.append(f'<img alt="{html.escape(section.heading)}" src="{_inline(section.figure)}">')
+    return lines
+
+
+def _html_table(table: Rows) -> str:
+    head, *body = table
+    rows = _html_row(head, "th") + "".join(_html_row(row, "td") for row in body)
+    return f'<div class="table"><table>{rows}</table></div>'
+
+
+def _html_row(row: Sequence[Any], cell_tag: str) -> str:
+    cells = "".join(_tag(cell_tag, _cell(value)) for value in row)
+    return f"<tr>{cells}</tr>"
 
 
 def _cell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _tag(name: str, text: str, kind: str = "") -> str:
-    attribute = f' class="{kind}"' if kind else ""
+def _tag(name: str, text: str, css_class: str = "") -> str:
+    attribute = f' class="{css_class}"' if css_class else ""
     return f"<{name}{attribute}>{html.escape(text)}</{name}>"
 
 
 def _inline(figure: Figure) -> str:
-    figure.set_figwidth(4.8)  # Narrow, so that its lettering stays readable on a phone.
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=200)
+    """Close the figure, and return it as a data URL."""
+    buffer = io.BytesIO()
+    figure.set_figwidth(_FIGURE_WIDTH)
+    figure.savefig(buffer, format="png", dpi=200)
     plt.close(figure)
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()

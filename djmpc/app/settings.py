@@ -21,9 +21,11 @@ def check_keys(
     if not isinstance(table, dict):
         raise ValueError(f"{place} must be a table with the keys {', '.join(required)}.")
     known = [*required, *optional]
-    if unknown := [key for key in table if key not in known]:
+    unknown = [key for key in table if key not in known]
+    if unknown:
         raise ValueError(
             f"{place} has the unknown key {unknown[0]!r}. Its keys are {', '.join(known)}."
         )
-    if missing := [key for key in required if key not in table]:
+    missing = [key for key in required if key not in table]
+    if missing:
         raise ValueError(f"{place} lacks {', '.join(missing)}. Add that.")
