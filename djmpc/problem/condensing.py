@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import nonzero
-from djmpc.predictors.interface import Prediction, Sizes, check_size
-from djmpc.problem.parts import Cost, Part, Product, Signals, Terms
+from djmpc.predictors.interface import Prediction, Sizes
+from djmpc.problem.coordinates import Coordinates
+from djmpc.problem.parts import Cost, Part, Product, Range, Signals, Terms
 from djmpc.problem.reference import Reference
 from djmpc.problem.regulariser import regulariser
 from djmpc.solvers.bounds import ordered
@@ -39,7 +39,8 @@ class Layout(NamedTuple):
         """Return the part of θ that follows the window."""
         if reference.price is not None and not self.priced:
             raise ValueError("The cost has no use for Reference.price. Add an EconomicCost.")
-        pieces = list(reference.rows(self.sizes, self.sizes.horizon if self.preview else 1))
+        ahead = self.sizes.horizon if self.preview else 1
+        pieces = list(reference.rows(self.sizes, ahead))
         if self.priced:
             pieces.append(reference.prices(self.sizes))
         if extra is not None:
@@ -55,7 +56,7 @@ class Layout(NamedTuple):
 
 def parameter(window: Sequence[Array], targets: Float[Array, " targets"]) -> Float[Array, " t"]:
     """Return θ from its two parts."""
-    pieces = jnp.ones(1), *window, targets
+    pieces = [jnp.ones(1), *window, targets]
     return jnp.concatenate([piece.astype(targets.dtype).ravel() for piece in pieces])
 
 
@@ -72,6 +73,7 @@ class Condensed(NamedTuple):
     window: Consistency
     """The prediction's conditions on the window, on θ."""
     variables: int
+    """The length of x."""
     layout: Layout
     status: Status
 
@@ -108,76 +110,96 @@ def condense(
     prediction: Prediction, sizes: Sizes, parts: Sequence[Part], *, preview: bool = False
 ) -> Condensed:
     """Write every part in terms of the decision variables and the parameter."""
-    m, p, lag, horizon = sizes
-    dtype = prediction.gain.dtype
-    of_x = [horizon * m, prediction.spread.shape[1], *(part.variables(sizes) for part in parts)]
-    ahead = horizon if preview else 1
-    economic, wanted = (
-        any(part.economic for part in parts),
-        [part.parameters(sizes) for part in parts],
-    )
-    of_theta = [1, lag * m, lag * p, ahead * m, ahead * p, economic * horizon * m, max(wanted)]
-    n, length = sum(of_x), sum(of_x) + sum(of_theta)
-    check_size(n, "the number of decision variables")
-    units = jnp.split(jnp.eye(length, dtype=dtype), np.cumsum(of_x + of_theta)[:-1])
-    u_future, z, *own, one, u_past, y_past, u_reference, y_reference, price, extra = units
+    priced = any(part.economic for part in parts)
+    s = Coordinates.of(prediction, sizes, parts, preview=preview, priced=priced)
 
-    def spread_out(on_regressor: Array, on_z: Array | None = None) -> Array:
-        """Move columns to their places in s; multiplying by the unit rows would cost more."""
-        past_inputs, future = sizes.future_inputs.start, sizes.future_inputs
-        blocks = [
-            on_regressor[:, future],
-            jnp.zeros((len(on_regressor), len(z)), dtype) if on_z is None else on_z,
-            jnp.zeros((len(on_regressor), sum(map(len, own))), dtype),
-            on_regressor[:, :past_inputs],
-            on_regressor[:, future.stop :],
-            jnp.zeros((len(on_regressor), sum(of_theta[3:])), dtype),
-        ]
-        return jnp.hstack(blocks)
-
-    y_future = spread_out(prediction.gain, prediction.spread)
-    references = (
-        jnp.broadcast_to(u_reference.reshape(ahead, m, length), (horizon, m, length)),
-        jnp.broadcast_to(y_reference.reshape(ahead, p, length), (horizon, p, length)),
-    )
-    u = jnp.vstack([u_past, u_future]).reshape(-1, m, length)
-    y = jnp.vstack([y_past, y_future]).reshape(-1, p, length)
-    price = price.reshape(horizon, m, length) if economic else None
-    signals = Signals(sizes, one[0], u, y, *references, *references, price, extra)
+    signals = _predicted_signals(prediction, s, priced=priced)
     for part in parts:
         signals = part.retarget(signals)
-    terms = [part.terms(signals, variables) for part, variables in zip(parts, own, strict=True)]
-    Q = sum(part.output_weight(p, dtype) for part in parts if isinstance(part, Cost))
-    terms.append(
-        regulariser(prediction, spread_out(prediction.penalty), z, signals, jnp.asarray(Q))
-    )
+    terms = _all_terms(prediction, parts, signals, s)
 
-    def rows(blocks: Sequence[Array]) -> Array:
-        return jnp.vstack([one[:0], *(block.reshape(-1, length) for block in blocks)])
+    inequalities, bounds_status = _inequalities(terms.ranges, s)
+    equalities = s.stack(terms.zeros)
+    costs = tuple(Product(s.stack([left]), s.stack([right])) for left, right in terms.costs)
+    if priced and len(equalities):
+        costs = (_convex_off_equalities(_joined(costs), equalities, s.variables),)
 
-    def bounds(blocks: Sequence[Array]) -> Array:
-        return jnp.concatenate([one[0, :0], *(block.astype(dtype).ravel() for block in blocks)])
-
-    costs, ranges, zeros, violations, status = Terms.joined(terms)
-    lower, upper = bounds([r.lower for r in ranges]), bounds([r.upper for r in ranges])
-    valid = ordered(lower, upper)
-    costs = tuple(Product(rows([left]), rows([right])) for left, right in costs)
-    equalities, window = rows(zeros), prediction.window
-    if economic and len(equalities):
-        costs = (_on_equalities(_joined(costs), equalities, n),)
     return Condensed(
-        signals,
-        costs,
-        rows([r.value for r in ranges]),
-        jnp.where(valid, lower, -jnp.inf),
-        jnp.where(valid, upper, jnp.inf),
-        equalities,
-        rows(violations),
-        Consistency(spread_out(window.residual)[:, n:], spread_out(window.size[None])[0, n:]),
-        n,
-        Layout(sizes, preview, economic),
-        first_failure(prediction.status, status, require(valid.all(), Status.invalid_bounds)),
+        signals=signals,
+        costs=costs,
+        rows=inequalities.value,
+        lower=inequalities.lower,
+        upper=inequalities.upper,
+        equalities=equalities,
+        violations=s.stack(terms.violations),
+        window=_on_parameter(prediction.window, s),
+        variables=s.variables,
+        layout=Layout(sizes, preview, priced),
+        status=first_failure(prediction.status, terms.status, bounds_status),
     )
+
+
+def _predicted_signals(prediction: Prediction, s: Coordinates, *, priced: bool) -> Signals:
+    """Return the window and the trajectory that follows it, with the reference as its target."""
+    m, p, _, horizon = s.sizes
+
+    def by_step(rows: Array, channels: int) -> Float[Array, "steps channels s"]:
+        return rows.reshape(-1, channels, s.length)
+
+    y_future = s.place(prediction.gain, prediction.spread)
+    # Without preview, the reference's one row holds over the horizon.
+    u_reference = jnp.broadcast_to(by_step(s.u_reference, m), (horizon, m, s.length))
+    y_reference = jnp.broadcast_to(by_step(s.y_reference, p), (horizon, p, s.length))
+    return Signals(
+        sizes=s.sizes,
+        one=s.one[0],
+        u=by_step(jnp.vstack([s.u_past, s.u_future]), m),
+        y=by_step(jnp.vstack([s.y_past, y_future]), p),
+        u_target=u_reference,
+        y_target=y_reference,
+        u_reference=u_reference,
+        y_reference=y_reference,
+        price=by_step(s.price, m) if priced else None,
+        extra=s.extra,
+    )
+
+
+def _all_terms(
+    prediction: Prediction, parts: Sequence[Part], signals: Signals, s: Coordinates
+) -> Terms:
+    """Return what the parts add to the problem, and then what the predictor adds."""
+    of_parts = [part.terms(signals, own) for part, own in zip(parts, s.own, strict=True)]
+    costs = [part for part in parts if isinstance(part, Cost)]
+    Q = sum(cost.output_weight(s.sizes.outputs, s.one.dtype) for cost in costs)
+    penalty = s.place(prediction.penalty)
+    of_predictor = regulariser(prediction, penalty, s.z, signals, jnp.asarray(Q))
+    return Terms.joined([*of_parts, of_predictor])
+
+
+def _inequalities(ranges: Sequence[Range], s: Coordinates) -> tuple[Range, Status]:
+    """Return all ranges as one, and their status. A row with invalid bounds is left free."""
+    lower = _as_vector([limits.lower for limits in ranges], s.one.dtype)
+    upper = _as_vector([limits.upper for limits in ranges], s.one.dtype)
+    valid = ordered(lower, upper)
+    inequalities = Range(
+        value=s.stack([limits.value for limits in ranges]),
+        lower=jnp.where(valid, lower, -jnp.inf),
+        upper=jnp.where(valid, upper, jnp.inf),
+    )
+    return inequalities, require(valid.all(), Status.invalid_bounds)
+
+
+def _as_vector(bounds: Sequence[Array], dtype: DTypeLike) -> Float[Array, " rows"]:
+    """Return any number of bounds, even none, end to end."""
+    flat = [bound.astype(dtype).ravel() for bound in bounds]
+    return jnp.concatenate([jnp.zeros(0, dtype), *flat])
+
+
+def _on_parameter(window: Consistency, s: Coordinates) -> Consistency:
+    """Rewrite the conditions on the window from the regressor to θ."""
+    residual = s.place(window.residual)[:, s.variables :]
+    size = s.place(window.size[None])[0, s.variables :]
+    return Consistency(residual, size)
 
 
 def _joined(costs: Sequence[Product]) -> Product:
@@ -186,10 +208,15 @@ def _joined(costs: Sequence[Product]) -> Product:
     return Product(left, right)
 
 
-def _on_equalities(cost: Product, equalities: Array, n: int) -> Product:
-    """Return a cost that is the same where the equalities hold, and convex if it is so there."""
-    unit = equalities / nonzero(row_norms(equalities[:, :n]))[:, None]
-    away = pinv(unit[:, :n], tolerances(unit.dtype).dependence) @ unit
-    left, right = (side - side[:, :n] @ away for side in cost)
-    curvature = lax.stop_gradient(jnp.abs(jnp.sum(left[:, :n] * right[:, :n], axis=0)).mean())
+def _convex_off_equalities(cost: Product, equalities: Array, n: int) -> Product:
+    """Return a cost that is the same where the equalities hold, and convex if it is so there.
+
+    It is the cost at the nearest x that meets them, plus the squared distance to that x.
+    """
+    normalised = equalities / nonzero(row_norms(equalities[:, :n]))[:, None]
+    away = pinv(normalised[:, :n], tolerances(normalised.dtype).dependence) @ normalised
+    left = cost.left - cost.left[:, :n] @ away
+    right = cost.right - cost.right[:, :n] @ away
+    diagonal = jnp.sum(left[:, :n] * right[:, :n], axis=0)
+    curvature = lax.stop_gradient(jnp.abs(diagonal).mean())
     return Product(jnp.vstack([left, away]), jnp.vstack([right, curvature * away]))
