@@ -38,16 +38,17 @@ class Bounds(Constraint):
 
     def limits(self, sizes: Sizes) -> tuple[Array, Array]:
         """Return both bounds with shape `(horizon, channels)`."""
-        shape, name = (sizes.horizon, self.channels(sizes)), type(self).__name__
-        return (
-            per_step(jnp.asarray(self.lower), *shape, f"{name}: lower"),
-            per_step(jnp.asarray(self.upper), *shape, f"{name}: upper"),
-        )
+        name = type(self).__name__
+        channels = self.channels(sizes)
+        lower = per_step(jnp.asarray(self.lower), sizes.horizon, channels, f"{name}: lower")
+        upper = per_step(jnp.asarray(self.upper), sizes.horizon, channels, f"{name}: upper")
+        return lower, upper
 
     def narrowed(self, margins: np.ndarray, sizes: Sizes) -> Self:
         """Return the constraint with both bounds moved inwards by `margins`, a row a step."""
         lower, upper = self.limits(sizes)
-        return eqx.tree_at(lambda c: (c.lower, c.upper), self, (lower + margins, upper - margins))
+        narrower = lower + margins, upper - margins
+        return eqx.tree_at(lambda bounds: (bounds.lower, bounds.upper), self, narrower)
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         return Terms(ranges=[Range(self.value(signals), *self.limits(signals.sizes))])
@@ -118,28 +119,35 @@ class Polytope(Bounds):
     ) -> None:
         self.u = None if u is None else as_finite(u, "Polytope: u")
         self.y = None if y is None else as_finite(y, "Polytope: y")
-        self.lower, self.upper = _as_bound(lower), _as_bound(upper)
-        given = [matrix for matrix in (self.u, self.y) if matrix is not None]
-        if not given or any(m.ndim != 2 or len(m) != len(given[0]) for m in given):
+        self.lower = _as_bound(lower)
+        self.upper = _as_bound(upper)
+        given = self._matrices()
+        if not given or any(matrix.ndim != 2 or len(matrix) != len(given[0]) for matrix in given):
             raise ValueError("Polytope needs a matrix u or y, or both with equally many rows.")
 
     def channels(self, sizes: Sizes) -> int:
-        return next(len(matrix) for matrix in (self.u, self.y) if matrix is not None)
+        return len(self._matrices()[0])
 
     def value(self, signals: Signals) -> Array:
         total = jnp.zeros((), signals.one.dtype)
-        for name, matrix, signal in (
-            ("u", self.u, signals.u_future),
-            ("y", self.y, signals.y_future),
-        ):
-            if matrix is None:
-                continue
-            if matrix.shape[1] != signal.shape[1]:
-                raise ValueError(
-                    f"Polytope: {name} has shape {matrix.shape}. Give it {signal.shape[1]} columns."
-                )
-            total += jnp.einsum("ij,kjs->kis", matrix.astype(signal.dtype), signal)
+        if self.u is not None:
+            total += _at_each_step(self.u, signals.u_future, "u")
+        if self.y is not None:
+            total += _at_each_step(self.y, signals.y_future, "y")
         return total
+
+    def _matrices(self) -> list[Array]:
+        return [matrix for matrix in (self.u, self.y) if matrix is not None]
+
+
+def _at_each_step(
+    matrix: Float[Array, "rows c"], signal: Float[Array, "horizon c s"], name: str
+) -> Float[Array, "horizon rows s"]:
+    """Multiply each step of a signal by one of a polytope's matrices."""
+    channels = signal.shape[1]
+    if matrix.shape[1] != channels:
+        raise ValueError(f"Polytope: {name} has shape {matrix.shape}. Give it {channels} columns.")
+    return jnp.einsum("ij,kjs->kis", matrix.astype(signal.dtype), signal)
 
 
 class FirstStepSet(Constraint):
@@ -171,7 +179,8 @@ class MeasuredDisturbance(Constraint):
 
     def __init__(self, channels: int | Sequence[int]) -> None:
         given = channels if isinstance(channels, Sequence) else [channels]
-        self.channels = tuple(sorted({as_count(c, "A disturbance's channel", 0) for c in given}))
+        distinct = {as_count(channel, "A disturbance's channel", 0) for channel in given}
+        self.channels = tuple(sorted(distinct))
 
     def given_inputs(self) -> tuple[int, ...]:
         return self.channels
@@ -187,6 +196,5 @@ class MeasuredDisturbance(Constraint):
         return signals._replace(u_target=jnp.where(given, signals.u_future, signals.u_target))
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        return Terms(
-            zeros=[(signals.u_future - signals.u_reference)[:, np.array(self.channels, int)]]
-        )
+        error = signals.u_future - signals.u_reference
+        return Terms(zeros=[error[:, np.array(self.channels, int)]])

@@ -23,10 +23,12 @@ class QuadraticCost(Cost):
     R: Array
 
     def __init__(self, Q: Values, R: Values) -> None:
-        self.Q, self.R = as_weight(Q, "Q"), as_weight(R, "R")
+        self.Q = as_weight(Q, "Q")
+        self.R = as_weight(R, "R")
 
     def output_weight(self, outputs: int, dtype: DTypeLike) -> Array:
-        return weight_matrix(self.Q, outputs, "Q", dtype)[0]
+        Q, _ = weight_matrix(self.Q, outputs, "Q", dtype)
+        return Q
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         Q, Q_status = weight_matrix(self.Q, signals.sizes.outputs, "Q", own.dtype)
@@ -50,7 +52,6 @@ class InputMoveCost(Cost):
         self.weight = as_weight(weight, "The move weight")
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        weight, status = weight_matrix(
-            self.weight, signals.sizes.inputs, "The move weight", own.dtype
-        )
+        inputs = signals.sizes.inputs
+        weight, status = weight_matrix(self.weight, inputs, "The move weight", own.dtype)
         return Terms([weighted_square(signals.moves, weight)], status=status)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import (
@@ -58,7 +58,8 @@ class EconomicCost(Cost):
         constant: Values = 0.0,
         terminal_weight: Values = 0.0,
     ) -> None:
-        self.u, self.y = as_finite(u, "EconomicCost: u"), as_finite(y, "EconomicCost: y")
+        self.u = as_finite(u, "EconomicCost: u")
+        self.y = as_finite(y, "EconomicCost: y")
         self.H = None if H is None else as_finite(H, "H")
         self.constant = as_finite(constant, "constant")
         if self.constant.ndim:
@@ -76,43 +77,51 @@ class EconomicCost(Cost):
     @precise
     def evaluate(self, u: Values, y: Values, price: Values = 0.0) -> Float[Array, "*batch"]:
         """Return ℓ at each row of `u` and `y`, such as those of a `Run`."""
-        u, y = as_finite(u, "u"), as_finite(y, "y")
+        u = as_finite(u, "u")
+        y = as_finite(y, "y")
         if u.ndim == 0 or y.ndim == 0 or u.shape[:-1] != y.shape[:-1]:
             raise ValueError(f"u and y have shapes {u.shape} and {y.shape}. Give a row a sample.")
-        price, both = as_finite(price, "price"), jnp.concatenate([u, y], axis=-1)
-        by_sample = price.ndim == 1 and u.shape[-1] == 1
-        linear, H = self._matrices(u.shape[-1], y.shape[-1], both.dtype)
-        paid = u * jnp.broadcast_to(price[:, None] if by_sample else price, u.shape)
-        return self.constant + both @ linear + jnp.sum(both @ H * both, -1) + paid.sum(-1)
+        m = u.shape[-1]
+        p = y.shape[-1]
+        price = as_finite(price, "price")
+        if price.ndim == 1 and m == 1:  # A price for each sample, not for each input.
+            price = price[:, None]
+        stages = jnp.concatenate([u, y], axis=-1)
+        linear, H = self._coefficients(m, p, stages.dtype)
+        paid = u * jnp.broadcast_to(price, u.shape)
+        return self.constant + stages @ linear + jnp.sum(stages @ H * stages, -1) + paid.sum(-1)
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        (m, p, _, horizon), one = signals.sizes, signals.one
-        given = *self._matrices(m, p, one.dtype), self.constant, self.terminal_weight
-        linear, H, constant, extra = (finite_part(value.astype(one.dtype)) for value in given)
-        stages = jnp.concatenate([signals.u_future, signals.y_future], axis=1)
-        counts = jnp.ones(horizon, one.dtype).at[-1].add(extra)
-        counted = counts[:, None, None] * stages
-        costs = [
-            Product(counted, jnp.einsum("ij,kjs->kis", H, stages) + jnp.outer(linear, one)[None]),
-            Product(counts.sum() * constant * one, one),
-        ]
-        if signals.price is not None:
-            costs.append(Product(counted[:, :m], signals.price))
-        return Terms(costs, status=require(all_finite(given) & (extra >= 0), Status.invalid_weight))
+        m, p, _, horizon = signals.sizes
+        one = signals.one
+        given = [*self._coefficients(m, p, one.dtype), self.constant, self.terminal_weight]
+        finite = [finite_part(value.astype(one.dtype)) for value in given]
+        linear, H, constant, terminal_weight = finite
 
-    def _matrices(self, m: int, p: int, dtype: np.dtype) -> tuple[Array, Array]:
-        linear = (
-            per_channel(self.u, m, "EconomicCost: u"),
-            per_channel(self.y, p, "EconomicCost: y"),
-        )
+        stages = jnp.concatenate([signals.u_future, signals.y_future], axis=1)
+        weights = jnp.ones(horizon, one.dtype).at[-1].add(terminal_weight)
+        weighted = weights[:, None, None] * stages
+        unit_costs = jnp.einsum("ij,kjs->kis", H, stages) + jnp.outer(linear, one)[None]
+        costs = [Product(weighted, unit_costs), Product(weights.sum() * constant * one, one)]
+        if signals.price is not None:
+            costs.append(Product(weighted[:, :m], signals.price))
+
+        valid = all_finite(given) & (terminal_weight >= 0)
+        return Terms(costs, status=require(valid, Status.invalid_weight))
+
+    def _coefficients(self, m: int, p: int, dtype: DTypeLike) -> tuple[Array, Array]:
+        """Return the linear coefficients and the full matrix H, both on (u, y)."""
+        on_inputs = per_channel(self.u, m, "EconomicCost: u")
+        on_outputs = per_channel(self.y, p, "EconomicCost: y")
         H = jnp.zeros(m + p) if self.H is None else jnp.asarray(self.H)
         if H.shape not in ((m + p,), (m + p, m + p)):
             raise ValueError(
-                f"H has shape {H.shape}, but weighs {m} inputs and {p} outputs. Give {m + p} "
-                "diagonal entries, or a square matrix of that size."
+                f"H has shape {H.shape}, but weighs {m} inputs and {p} outputs. "
+                f"Give {m + p} diagonal entries, or a square matrix of that size."
             )
-        H = jnp.diag(H) if H.ndim == 1 else H
-        return jnp.concatenate(linear).astype(dtype), H.astype(dtype)
+        if H.ndim == 1:
+            H = jnp.diag(H)
+        return jnp.concatenate([on_inputs, on_outputs]).astype(dtype), H.astype(dtype)
 
 
 def learn_cost(
@@ -130,21 +139,27 @@ def learn_cost(
     >>> print(cost.u.round(6), cost.y.round(6), cost.constant.round(6))
     [2.] [-1.] 1.0
     """
-    found, values = experiments(data), jnp.vstack(aligned(costs, data, "costs"))
-    m, p = found[0].u.shape[1], found[0].y.shape[1]
+    logs = experiments(data)
+    values = jnp.vstack(aligned(costs, data, "costs"))
+    m = logs[0].u.shape[1]
+    p = logs[0].y.shape[1]
     if values.shape[1] != 1 or len(values) <= m + p:
         raise ValueError(
             f"costs has shape {values.shape}. Give one value a sample, for more than {m + p}."
         )
-    if is_concrete(found) and not (report := excitation(found, 1, affine=True)).ok:
-        raise ValueError(str(report))
-    signals = jnp.vstack([jnp.hstack([item.u, item.y]) for item in found])
-    constant, u, y = jnp.split(_fit(signals, values), [1, 1 + m])
+    if is_concrete(logs):
+        report = excitation(logs, 1, affine=True)
+        if not report.ok:
+            raise ValueError(str(report))
+    stages = jnp.vstack([jnp.hstack([log.u, log.y]) for log in logs])
+    constant, u, y = jnp.split(_fit(stages, values), [1, 1 + m])
     return EconomicCost(u=u, y=y, constant=constant[0], terminal_weight=terminal_weight)
 
 
 @eqx.filter_jit
 @precise
-def _fit(signals: Array, values: Array) -> Array:
-    known = jnp.vstack([jnp.ones_like(signals[:, 0]), signals.T])
-    return regress(known, values.T.astype(known.dtype))[0][0]
+def _fit(stages: Array, values: Array) -> Array:
+    """Return the least-squares coefficients of (1, u, y)."""
+    known = jnp.vstack([jnp.ones_like(stages[:, 0]), stages.T])
+    gain, _, _ = regress(known, values.T.astype(known.dtype))
+    return gain[0]

@@ -24,9 +24,10 @@ class Formulation(Protocol):
 
 def expect(value: Any, kind: Any, name: str, example: str) -> None:
     """Raise unless `value` is of this kind."""
-    if not isinstance(value, kind):
-        got = f"of type {type(value).__name__}" if isinstance(value, eqx.Module) else repr(value)
-        raise ValueError(f"{name} must be something like djmpc.{example}, but is {got:.60}.")
+    if isinstance(value, kind):
+        return
+    got = f"of type {type(value).__name__}" if isinstance(value, eqx.Module) else repr(value)
+    raise ValueError(f"{name} must be something like djmpc.{example}, but is {got:.60}.")
 
 
 def as_constraints(given: Constraint | Sequence[Constraint]) -> tuple[Constraint, ...]:
@@ -39,10 +40,13 @@ def as_constraints(given: Constraint | Sequence[Constraint]) -> tuple[Constraint
 
 def parts_of(formulation: Formulation) -> tuple[Part, ...]:
     """Return the cost, the terminal ingredient and the constraints: the order of retargeting."""
-    cost, terminal = formulation.cost, formulation.terminal
+    cost = formulation.cost
+    terminal = formulation.terminal
     expect(cost, Cost, "cost", "QuadraticCost(Q, R)")
     expect(terminal, Terminal | None, "terminal", "TerminalEquality()")
-    return cost, *([] if terminal is None else [terminal]), *formulation.constraints
+    if terminal is None:
+        return cost, *formulation.constraints
+    return cost, terminal, *formulation.constraints
 
 
 def check_shapes(parts: Sequence[Part], sizes: Sizes) -> None:
@@ -58,8 +62,8 @@ def _condense_blank(parts: Sequence[Part], sizes: Sizes) -> None:
 def checked(reference: Reference, terminal: Terminal | None) -> Reference:
     """Return `reference`, or raise if it lacks what the terminal ingredient needs."""
     expect(reference, Reference, "reference", "Reference(u=..., y=...)")
-    lacking = reference.u is None and reference.y is not None
-    if lacking and terminal is not None and terminal.needs_input_reference():
+    only_outputs = reference.u is None and reference.y is not None
+    if only_outputs and terminal is not None and terminal.needs_input_reference():
         raise ValueError(
             f"{type(terminal).__name__} needs the equilibrium input too. Give "
             "Reference(u=..., y=...), or use ArtificialEquilibrium."

@@ -36,16 +36,6 @@ class Signals(NamedTuple):
     """What the controller itself supplies at each solve, for parts that ask for `parameters`."""
 
     @property
-    def moves(self) -> Float[Array, "horizon m s"]:
-        """Each future input less the one before it."""
-        return self.u_future - self.u[self.sizes.lag - 1 : -1]
-
-    def state(self, step: int) -> Float[Array, "state s"]:
-        """The extended state after `step` samples: `lag` inputs, then `lag` outputs."""
-        pieces = (signal[step : step + self.sizes.lag] for signal in (self.u, self.y))
-        return jnp.vstack([piece.reshape(-1, len(self.one)) for piece in pieces])
-
-    @property
     def u_future(self) -> Float[Array, "horizon m s"]:
         """The inputs after the window."""
         return self.u[self.sizes.lag :]
@@ -54,6 +44,16 @@ class Signals(NamedTuple):
     def y_future(self) -> Float[Array, "horizon p s"]:
         """The outputs after the window."""
         return self.y[self.sizes.lag :]
+
+    @property
+    def moves(self) -> Float[Array, "horizon m s"]:
+        """Each future input less the one before it."""
+        return self.u_future - self.u[self.sizes.lag - 1 : -1]
+
+    def state(self, step: int) -> Float[Array, "state s"]:
+        """The extended state after `step` samples: `lag` inputs, then `lag` outputs."""
+        window = slice(step, step + self.sizes.lag)
+        return as_rows(self.u[window], self.y[window])
 
 
 class Product(NamedTuple):
@@ -85,11 +85,11 @@ class Terms(NamedTuple):
     def joined(each: Sequence["Terms"]) -> "Terms":
         """Return the terms of several parts together."""
         return Terms(
-            [cost for terms in each for cost in terms.costs],
-            [limits for terms in each for limits in terms.ranges],
-            [zero for terms in each for zero in terms.zeros],
-            [slack for terms in each for slack in terms.violations],
-            first_failure(*(terms.status for terms in each)),
+            costs=[cost for terms in each for cost in terms.costs],
+            ranges=[limits for terms in each for limits in terms.ranges],
+            zeros=[zero for terms in each for zero in terms.zeros],
+            violations=[slack for terms in each for slack in terms.violations],
+            status=first_failure(*(terms.status for terms in each)),
         )
 
 
@@ -148,7 +148,8 @@ class CostSum(Cost):
         return any(cost.strictly_convex for cost in self.costs)
 
     def output_weight(self, outputs: int, dtype: DTypeLike) -> Array:
-        return jnp.add(*(cost.output_weight(outputs, dtype) for cost in self.costs))
+        first, second = self.costs
+        return jnp.add(first.output_weight(outputs, dtype), second.output_weight(outputs, dtype))
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         return Terms.joined([cost.terms(signals, own) for cost in self.costs])
@@ -172,6 +173,16 @@ class Terminal(Part):
     def needs_input_reference(self) -> bool:
         """Whether a `Reference` without `u` would make this part wrong."""
         return True
+
+
+def as_rows(*quantities: Float[Array, "... s"]) -> Float[Array, "rows s"]:
+    """Return the quantities one below the other, each flattened by time."""
+    return jnp.vstack([quantity.reshape(-1, quantity.shape[-1]) for quantity in quantities])
+
+
+def nonnegative(value: Float[Array, "rows s"]) -> Range:
+    """Return the constraints value ≥ 0."""
+    return Range(value, jnp.zeros(len(value)), jnp.full(len(value), jnp.inf))
 
 
 def weighted_square(value: Float[Array, "... c s"], weight: Float[Array, "c c"]) -> Product:

@@ -46,17 +46,16 @@ class Reference(eqx.Module):
 
     def looks_ahead(self, sizes: Sizes) -> bool:
         """Whether the controller sees a reference that varies over its horizon."""
-        pairs = (self.u, sizes.inputs), (self.y, sizes.outputs)
-        return self.preview and any(_varies(value, channels) for value, channels in pairs)
+        varies = _varies(self.u, sizes.inputs) or _varies(self.y, sizes.outputs)
+        return self.preview and varies
 
     def rows(
         self, sizes: Sizes, count: int
     ) -> tuple[Float[Array, "count m"], Float[Array, "count p"]]:
         """Return the inputs and outputs that the controller sees for the next `count` samples."""
-        return (
-            self._ahead(self.u, count, sizes.inputs, "u"),
-            self._ahead(self.y, count, sizes.outputs, "y"),
-        )
+        u = self._ahead(self.u, count, sizes.inputs, "u")
+        y = self._ahead(self.y, count, sizes.outputs, "y")
+        return u, y
 
     def prices(self, sizes: Sizes) -> Float[Array, "horizon m"]:
         """Return the prices that the controller sees over its horizon."""
@@ -69,11 +68,9 @@ class Reference(eqx.Module):
             if not _varies(value, channels):
                 return value
             table = _table(value, channels, name)
-            return (
-                _take(table, step)
-                if table.ndim == 3
-                else _take(table, step + jnp.arange(sizes.horizon))
-            )
+            if _has_forecasts(table):
+                return _take(table, step)
+            return _take(table, step + jnp.arange(sizes.horizon))
 
         return type(self)(
             moved(self.u, sizes.inputs, "u"),
@@ -83,20 +80,27 @@ class Reference(eqx.Module):
         )
 
     def _ahead(self, value: Array | None, count: int, channels: int, name: str) -> Array:
-        if (table := _table(value, channels, name)).ndim == 3:
+        table = _table(value, channels, name)
+        if _has_forecasts(table):
             raise ValueError("Only simulate takes a forecast for each step. Pass one of them.")
-        return _take(table, jnp.arange(count) * int(self.preview))
+        samples = jnp.arange(count) if self.preview else jnp.zeros(count, int)
+        return _take(table, samples)
 
 
 def _varies(value: Array | None, channels: int) -> bool:
-    return value is not None and (jnp.ndim(value) > 1 or (channels == 1 and jnp.size(value) > 1))
+    """Whether `value` is given by sample, rather than as a setpoint."""
+    if value is None:
+        return False
+    return jnp.ndim(value) > 1 or (channels == 1 and jnp.size(value) > 1)
 
 
 def _table(value: Array | None, channels: int, name: str) -> Array:
+    """Return `value` as `(samples, channels)`, or as `(steps, rows, channels)` for forecasts."""
     array = jnp.asarray(0.0 if value is None else value)
     if array.ndim == 0:
         return jnp.broadcast_to(array, (1, channels))
-    table = array.reshape(-1, 1) if channels == 1 and array.ndim == 1 else jnp.atleast_2d(array)
+    by_sample = channels == 1 and array.ndim == 1
+    table = array.reshape(-1, 1) if by_sample else jnp.atleast_2d(array)
     if table.shape[-1] != channels or table.ndim > 3 or table.size == 0:
         raise ValueError(
             f"Reference.{name} has shape {array.shape}. Give one number, one a channel "
@@ -105,7 +109,12 @@ def _table(value: Array | None, channels: int, name: str) -> Array:
     return table
 
 
+def _has_forecasts(table: Array) -> bool:
+    return table.ndim == 3
+
+
 def _take(table: Array, index: Array) -> Array:
+    """Return the rows at `index`. The last row holds beyond the end."""
     if len(table) == 1:
         return jnp.broadcast_to(table[0], index.shape + table.shape[1:])
     return jnp.take(table, index, axis=0, mode="clip")

@@ -7,7 +7,7 @@ from djmpc.arrays import Values, as_positive
 from djmpc.predictors.interface import Sizes
 from djmpc.predictors.robust import positive_weights
 from djmpc.problem.constraints import Bounds
-from djmpc.problem.parts import Constraint, Product, Range, Signals, Terms
+from djmpc.problem.parts import Constraint, Product, Range, Signals, Terms, nonnegative
 from djmpc.status import first_failure
 
 
@@ -38,23 +38,31 @@ class Soft(Constraint):
             raise ValueError(
                 "Soft takes bounds or a polytope: Soft(djmpc.OutputBounds(lower, upper))."
             )
-        self.constraint, self.weight = constraint, as_positive(weight, "Soft: weight")
+        self.constraint = constraint
+        self.weight = as_positive(weight, "Soft: weight")
         self.linear = None if linear is None else as_positive(linear, "Soft: linear")
 
     def variables(self, sizes: Sizes) -> int:
-        return sizes.horizon * self.constraint.channels(sizes) * (1 if self.linear is None else 2)
+        rows = sizes.horizon * self.constraint.channels(sizes)
+        # A linear price needs a slack for each side, so that both can be at least zero.
+        return rows if self.linear is None else 2 * rows
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         hard = self.constraint.terms(signals, own[:0])
         value, lower, upper = hard.ranges[0]
-        (weight, linear), status = positive_weights(
-            own, self.weight, 1 if self.linear is None else self.linear
-        )
-        costs, ranges, slack = [Product(own, weight * own)], [], own
-        if self.linear is not None:
+        linear = 1 if self.linear is None else self.linear
+        (weight, linear), weight_status = positive_weights(own, self.weight, linear)
+
+        costs = [Product(own, weight * own)]
+        ranges = []
+        if self.linear is None:
+            slack = own
+        else:
             above, below = jnp.split(own, 2)
             slack = above - below
             costs.append(Product(own.sum(axis=0), linear * signals.one))
-            ranges.append(Range(own, jnp.zeros(len(own)), jnp.full(len(own), jnp.inf)))
+            ranges.append(nonnegative(own))
         ranges.append(Range(value - slack.reshape(value.shape), lower, upper))
-        return Terms(costs, ranges, violations=[slack], status=first_failure(hard.status, status))
+
+        status = first_failure(hard.status, weight_status)
+        return Terms(costs=costs, ranges=ranges, violations=[slack], status=status)

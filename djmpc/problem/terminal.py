@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_finite, as_floats, per_channel
-from djmpc.problem.parts import Range, Signals, Terminal, Terms, weighted_square
+from djmpc.problem.parts import Range, Signals, Terminal, Terms, as_rows, weighted_square
 from djmpc.problem.weights import as_weight, weight_matrix
 from djmpc.solvers.bounds import check_ordered
-from djmpc.status import first_failure
+from djmpc.status import Status, first_failure
 
 
 class TerminalEquality(Terminal):
@@ -39,7 +39,8 @@ class ArtificialEquilibrium(Terminal):
     T: Array
 
     def __init__(self, S: Values, T: Values = 0.0) -> None:
-        self.S, self.T = as_weight(S, "S"), as_weight(T, "T")
+        self.S = as_weight(S, "S")
+        self.T = as_weight(T, "T")
 
     def needs_input_reference(self) -> bool:
         return False
@@ -83,44 +84,50 @@ class TerminalSet(Terminal):
     ) -> None:
         self.P = None if P is None else as_weight(P, "P")
         self.F = None if F is None else as_finite(F, "F")
-        self.lower, self.upper = as_floats(lower, "lower"), as_floats(upper, "upper")
+        self.lower = as_floats(lower, "lower")
+        self.upper = as_floats(upper, "upper")
         check_ordered(self.lower, self.upper, "TerminalSet")
 
     def needs_input_reference(self) -> bool:
         return self.P is not None
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        lag = signals.sizes.lag
-        state, costs, ranges, statuses = signals.state(signals.sizes.horizon), [], [], []
+        state = signals.state(signals.sizes.horizon)
+        costs = []
+        status = Status.solved
         if self.P is not None:
             P, status = weight_matrix(self.P, len(state), "P", own.dtype)
-            earlier = jnp.maximum(jnp.arange(-lag, 0) + signals.sizes.horizon, 0)
-            target = _flat(signals.u_target[earlier], signals.y_target[earlier])
-            costs, statuses = [weighted_square(state - target, P)], [status]
+            costs.append(weighted_square(state - _final_target(signals), P))
+        ranges = []
         if self.F is not None:
-            if self.F.shape[1:] != (len(state),):
-                raise ValueError(
-                    f"F has shape {self.F.shape}, but the extended state has {len(state)} entries. "
-                    "Design the set for this lag."
-                )
-            bounds = (
-                per_channel(b, len(self.F), "A bound of the set") for b in (self.lower, self.upper)
+            ranges.append(self._polytope(self.F.astype(own.dtype), state))
+        return Terms(costs, ranges, status=status)
+
+    def _polytope(self, F: Array, state: Float[Array, "state s"]) -> Range:
+        if F.shape[1:] != (len(state),):
+            raise ValueError(
+                f"F has shape {F.shape}, but the extended state has {len(state)} entries. "
+                "Design the set for this lag."
             )
-            ranges = [Range(self.F.astype(own.dtype) @ state, *bounds)]
-        return Terms(costs, ranges, status=first_failure(*statuses))
+        lower = per_channel(self.lower, len(F), "A bound of the set")
+        upper = per_channel(self.upper, len(F), "A bound of the set")
+        return Range(F @ state, lower, upper)
 
 
-def _flat(u: Array, y: Array) -> Array:
-    return jnp.vstack([u.reshape(-1, u.shape[-1]), y.reshape(-1, y.shape[-1])])
+def _final_target(signals: Signals) -> Float[Array, "state s"]:
+    """Return ξˢ. If the lag is longer than the horizon, the first target fills the gap."""
+    _, _, lag, horizon = signals.sizes
+    steps = jnp.maximum(jnp.arange(-lag, 0) + horizon, 0)
+    return as_rows(signals.u_target[steps], signals.y_target[steps])
 
 
-def _final_error(signals: Signals, steps: int, name: str) -> Array:
+def _final_error(signals: Signals, steps: int, name: str) -> Float[Array, "rows s"]:
+    """Return how far the last `steps` inputs and outputs are from their targets."""
     if steps > signals.sizes.horizon:
         raise ValueError(
             f"{name} fixes the last {steps} steps, which is longer than the horizon of "
             f"{signals.sizes.horizon}. Lengthen the horizon or lower the lag."
         )
-    return _flat(
-        signals.u[-steps:] - signals.u_target[-steps:],
-        signals.y[-steps:] - signals.y_target[-steps:],
-    )
+    u_error = signals.u[-steps:] - signals.u_target[-steps:]
+    y_error = signals.y[-steps:] - signals.y_target[-steps:]
+    return as_rows(u_error, y_error)

@@ -10,6 +10,9 @@ from djmpc.arrays import Values, as_finite, is_concrete, nonzero
 from djmpc.solvers.linalg import cholesky
 from djmpc.status import Status, require
 
+_ROUNDING_ERRORS = 1e3
+"""How many times the machine precision still passes for rounding."""
+
 
 def as_weight(value: Values, name: str) -> Array:
     """Convert a weight, and check that a concrete one is positive semidefinite."""
@@ -19,15 +22,7 @@ def as_weight(value: Values, name: str) -> Array:
             f"{name} has shape {weight.shape}. Give a number, a diagonal or a square matrix."
         )
     if is_concrete(weight):
-        matrix = np.asarray(weight) if weight.ndim == 2 else np.diag(np.atleast_1d(weight))
-        scale = np.sqrt(np.abs(np.diag(matrix)))
-        scale[scale == 0] = 1
-        scaled = matrix / np.outer(scale, scale)
-        if np.linalg.eigvalsh(scaled + scaled.T)[0] / 2 < -_allowance(weight.dtype):
-            raise ValueError(
-                f"{name} must be positive semidefinite, but has the eigenvalue "
-                f"{np.linalg.eigvalsh(matrix + matrix.T)[0] / 2:.3g}. Remove the negative weight."
-            )
+        _check_semidefinite(weight, name)
     return weight
 
 
@@ -50,10 +45,27 @@ def weight_matrix(
         fixed = lax.stop_gradient(matrix)
         scale = nonzero(jnp.sqrt(jnp.abs(jnp.diagonal(fixed))))
         shifted = fixed / jnp.outer(scale, scale) + _allowance(dtype) * identity
-        valid = cholesky(shifted)[1]
+        _, valid = cholesky(shifted)
     return jnp.where(valid, matrix, identity), require(valid, Status.invalid_weight)
+
+
+def _check_semidefinite(weight: Array, name: str) -> None:
+    """Raise if a concrete weight has an eigenvalue below zero by more than rounding."""
+    matrix = np.asarray(weight) if weight.ndim == 2 else np.diag(np.atleast_1d(weight))
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    if _lowest_eigenvalue(matrix / np.outer(scale, scale)) < -_allowance(weight.dtype):
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue "
+            f"{_lowest_eigenvalue(matrix):.3g}. Remove the negative weight."
+        )
+
+
+def _lowest_eigenvalue(matrix: np.ndarray) -> float:
+    """The lowest eigenvalue of the symmetric part."""
+    return np.linalg.eigvalsh(matrix + matrix.T)[0] / 2
 
 
 def _allowance(dtype: DTypeLike) -> float:
     """How negative rounding may make an eigenvalue of a matrix with a unit diagonal."""
-    return 1e3 * float(jnp.finfo(dtype).eps)
+    return _ROUNDING_ERRORS * float(jnp.finfo(dtype).eps)
