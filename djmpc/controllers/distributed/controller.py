@@ -1,28 +1,28 @@
 """The subsystems of a plant as one controller."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from djmpc.arrays import Values, precise
 from djmpc.controllers import receding, sample
-from djmpc.controllers.distributed.coordination import Agreement, Coordination, Coupling
-from djmpc.controllers.distributed.network import Memories, Network, Wiring, assemble
-from djmpc.controllers.distributed.subsystem import OwnParts, Subsystem
+from djmpc.controllers.distributed.coordination import Agreement, Coordination
+from djmpc.controllers.distributed.groups import LocalProblem, grouped, input_counts, output_counts
+from djmpc.controllers.distributed.network import Memories, Network, Wiring
+from djmpc.controllers.distributed.subsystem import Subsystem
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Memory, Record, Sample, Window, factorise, remember
 from djmpc.data.trajectory import Trajectory
-from djmpc.predictors.interface import Predictor, Sizes, last_window
-from djmpc.problem.condensing import Condensed, condense
-from djmpc.problem.formulation import check_shapes, checked, expect, parts_of
+from djmpc.predictors.interface import Sizes, last_window
+from djmpc.problem.formulation import check_shapes, checked, expect
 from djmpc.problem.parts import Signals
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
@@ -70,27 +70,23 @@ class DistributedMPC(Controller):
         self.subsystems = tuple(subsystems) if isinstance(subsystems, Sequence) else (subsystems,)
         self.coordination = coordination
         expect(self.coordination, Coordination, "coordination", "ADMM()")
-        for number, subsystem in enumerate(self.subsystems or [None]):
-            expect(subsystem, Subsystem, "Each subsystem", "Subsystem(predictor, cost)")
-            assert subsystem is not None
-            others, predictor = subsystem.neighbours, subsystem.predictor
-            if len(set(others) & set(range(len(self.subsystems))) - {number}) < len(others):
-                raise ValueError(
-                    f"Subsystem {number} has the neighbours {others}. Name each once, by its "
-                    f"position among the {len(self.subsystems)}, and not the subsystem itself."
-                )
-            if predictor.sizes[2:] != self.subsystems[0].predictor.sizes[2:]:
-                raise ValueError(f"Give subsystem {number} the lag and the horizon of the first.")
-            solver = suitable_solver(solver, predictor, subsystem.cost)
+        if not self.subsystems:
+            _expect_subsystem(None)
+        for number, subsystem in enumerate(self.subsystems):
+            _expect_subsystem(subsystem)
+            _check_fit(number, self.subsystems)
+            solver = suitable_solver(solver, subsystem.predictor, subsystem.cost)
         self.solver = solver
-        for members in _groups(self):
-            first = next(iter(members.values()))
-            check_shapes((first.own, first.coupling), first.predictor.sizes)
+        for group in grouped(self.subsystems, self.coordination):
+            first = group.problems[0]
+            check_shapes(first.parts, first.predictor.sizes)
 
     @property
     def sizes(self) -> Sizes:
-        outputs = sum(subsystem.predictor.sizes.outputs for subsystem in self.subsystems)
-        return Sizes(sum(_own_inputs(self)), outputs, *self.subsystems[0].predictor.sizes[2:])
+        return self.subsystems[0].predictor.sizes._replace(
+            inputs=sum(input_counts(self.subsystems)),
+            outputs=sum(output_counts(self.subsystems)),
+        )
 
     def plan(self, past: Trajectory, reference: Reference) -> Plan:
         """Agree once, from the last `lag` rows of `past`. The cost is the subsystems' sum."""
@@ -102,104 +98,75 @@ class DistributedMPC(Controller):
     def step(
         self, state: DistributedState, reference: Reference
     ) -> tuple[Array, DistributedState, StepInfo]:
-        u, memories, carry, info = _step(
-            self.coordination, self.sizes, state, _checked(self, reference)
-        )
+        reference = _checked(self, reference)
+        u, memories, carry, info = _step(self.coordination, self.sizes, state, reference)
         return u, state._replace(memories=memories, carry=carry), info
 
     def observe(self, state: DistributedState, u: Values, y: Values) -> DistributedState:
         return state._replace(memories=_observe(state, as_sample(u, y, self.sizes)))
 
 
-class _Local(NamedTuple):
-    predictor: Predictor
-    own: OwnParts
-    coupling: Coupling
+def _expect_subsystem(value: Any) -> None:
+    expect(value, Subsystem, "Each subsystem", "Subsystem(predictor, cost)")
 
-    def condensed(self) -> Condensed:
-        parts = self.own, self.coupling
-        return condense(self.predictor.prediction(), self.predictor.sizes, parts, preview=True)
+
+def _check_fit(number: int, subsystems: Sequence[Subsystem]) -> None:
+    """Raise if the subsystem at this position does not fit among the others."""
+    neighbours = subsystems[number].neighbours
+    others = set(range(len(subsystems))) - {number}
+    if len(others.intersection(neighbours)) < len(neighbours):
+        raise ValueError(
+            f"Subsystem {number} has the neighbours {neighbours}. Name each once, by its "
+            f"position among the {len(subsystems)}, and not the subsystem itself."
+        )
+    sizes = subsystems[number].predictor.sizes
+    first = subsystems[0].predictor.sizes
+    if sizes.lag != first.lag or sizes.horizon != first.horizon:
+        raise ValueError(f"Give subsystem {number} the lag and the horizon of the first.")
 
 
 def _checked(controller: DistributedMPC, reference: Reference) -> Reference:
+    """Return `reference`, or raise if it does not suit the subsystems."""
     for subsystem in controller.subsystems:
         checked(reference, subsystem.terminal)
-    if reference.price is not None and not any(s.cost.economic for s in controller.subsystems):
+    priced = any(subsystem.cost.economic for subsystem in controller.subsystems)
+    if reference.price is not None and not priced:
         raise ValueError("No cost has a use for Reference.price. Add an EconomicCost.")
     return reference
-
-
-def _own_inputs(controller: DistributedMPC) -> list[int]:
-    sizes, found = [subsystem.predictor.sizes for subsystem in controller.subsystems], []
-    for number, subsystem in enumerate(controller.subsystems):
-        coupled = sum(sizes[other].outputs for other in subsystem.neighbours)
-        if sizes[number].inputs <= coupled:
-            raise ValueError(
-                f"The predictor of subsystem {number} has {sizes[number].inputs} inputs, and its "
-                f"neighbours {coupled} outputs. Log its own inputs, and then those outputs."
-            )
-        found.append(sizes[number].inputs - coupled)
-    return found
-
-
-def _groups(controller: DistributedMPC) -> list[dict[int, _Local]]:
-    """Return the local problems by their subsystems' positions, with like ones together."""
-    groups, coordination = {}, controller.coordination
-    for number, inputs in enumerate(_own_inputs(controller)):
-        subsystem = controller.subsystems[number]
-        own = OwnParts(parts_of(subsystem), coordination.doubt, inputs)
-        local = _Local(subsystem.predictor, own, Coupling(coordination, inputs))
-        leaves, structure = jax.tree.flatten(local)
-        groups.setdefault((structure, *map(jnp.shape, leaves)), {})[number] = local
-    return list(groups.values())
-
-
-def _stacked(members: dict[int, _Local]) -> _Local:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *members.values())
-
-
-def _wiring(controller: DistributedMPC, members: Sequence[int]) -> Wiring:
-    inputs, outputs = (
-        np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
-        for counts in (
-            _own_inputs(controller),
-            [subsystem.predictor.sizes.outputs for subsystem in controller.subsystems],
-        )
-    )
-    coupled = [
-        [k for j in controller.subsystems[i].neighbours for k in outputs[j]] for i in members
-    ]
-    tables = members, [inputs[i] for i in members], coupled, [outputs[i] for i in members]
-    return Wiring(*(jnp.asarray(np.array(table, np.int32)) for table in tables))
 
 
 @eqx.filter_jit
 @precise
 def _init(controller: DistributedMPC, window: Window) -> DistributedState:
-    def member(arguments: tuple[_Local, Window]) -> tuple[Record, Memory]:
-        local, window = arguments
-        problem, start = factorise(
-            local.condensed(),
-            [local.own],
-            controller.solver,
-            1,
-            averaging=local.predictor.averaging,
-            whole_plans=True,
-        )
-        return problem, remember(problem.rules, start, window, whole_plans=True)
+    init_member = functools.partial(_init_member, controller.solver)
+    started = []
+    for group in grouped(controller.subsystems, controller.coordination):
+        wiring = group.wiring(controller.subsystems)
+        problem, memory = lax.map(init_member, (group.stacked(), wiring.local(*window)))
+        started.append((wiring, problem, memory))
+    wirings, problems, memories = zip(*started, strict=True)
+    held = Network(wirings, problems, references=()).announced(memories)
+    carry = controller.coordination.start(held)
+    return DistributedState(wirings=wirings, problems=problems, memories=memories, carry=carry)
 
-    found = []
-    for members in _groups(controller):
-        wiring = _wiring(controller, list(members))
-        found.append((wiring, *lax.map(member, (_stacked(members), wiring.local(*window)))))
-    wirings, problems, memories = zip(*found, strict=True)
-    carry = controller.coordination.start(Network(wirings, problems, ()).announced(memories))
-    return DistributedState(wirings, problems, memories, carry)
+
+def _init_member(solver: Solver, member: tuple[LocalProblem, Window]) -> tuple[Record, Memory]:
+    local, window = member
+    record, start = factorise(
+        local.condensed(),
+        [local.own],
+        solver,
+        steps_per_solve=1,
+        averaging=local.predictor.averaging,
+        whole_plans=True,
+    )
+    return record, remember(record.rules, start, window, whole_plans=True)
 
 
 def _agree(
     coordination: Coordination, sizes: Sizes, state: DistributedState, reference: Reference
 ) -> tuple[Network, Agreement]:
+    """Give each subsystem its share of the reference, and let them exchange plans."""
     references = tuple(
         wiring.references(reference, sizes, priced=problem.layout.priced)
         for wiring, problem in zip(state.wirings, state.problems, strict=True)
@@ -213,56 +180,77 @@ def _agree(
 def _step(
     coordination: Coordination, sizes: Sizes, state: DistributedState, reference: Reference
 ) -> tuple[Array, Memories, Any, StepInfo]:
-    network, found = _agree(coordination, sizes, state, reference)
-    memories, present = found.last.memories, jax.vmap(receding.present_input, (0, 0, None, 0))
+    network, agreement = _agree(coordination, sizes, state, reference)
+    last = agreement.last
+    present_inputs = jax.vmap(receding.present_input, in_axes=(0, 0, None, 0))
+    groups = zip(network.problems, last.memories, network.references, strict=True)
     inputs = [
-        present(problem.rules, memory, found.status, local)[:, : wiring.inputs.shape[1]]
-        for wiring, problem, memory, local in zip(
-            state.wirings, state.problems, memories, network.references, strict=True
-        )
+        present_inputs(problem.rules, memory, agreement.status, references)
+        for problem, memory, references in groups
     ]
-    violation = jnp.concatenate([memory.violation for memory in memories]).max()
-    details = {"subsystem_ok": found.last.statuses == Status.solved}
-    info = StepInfo(found.status, found.rounds, violation, details)
-    return assemble([w.inputs for w in state.wirings], inputs), memories, found.carry, info
+    info = StepInfo(
+        status=agreement.status,
+        iterations=agreement.rounds,
+        violation=last.violation,
+        details={"subsystem_ok": last.statuses == Status.solved},
+    )
+    return network.plant_inputs(inputs), last.memories, agreement.carry, info
 
 
 @eqx.filter_jit
 def _observe(state: DistributedState, measured: Sample) -> Memories:
     u, y = map(jnp.atleast_1d, measured)
+    groups = zip(state.wirings, state.problems, state.memories, strict=True)
     return tuple(
         jax.vmap(sample.observe)(problem.filter, memory, wiring.local(u, y))
-        for wiring, problem, memory in zip(
-            state.wirings, state.problems, state.memories, strict=True
-        )
+        for wiring, problem, memory in groups
     )
 
 
 @eqx.filter_jit
 @precise
 def _plan(controller: DistributedMPC, state: DistributedState, reference: Reference) -> Plan:
-    network, found = _agree(controller.coordination, controller.sizes, state, reference)
-
-    def cost(arguments: tuple[_Local, Window, Reference, Array]) -> Array:
-        """The local objective, less what the coordination added to it."""
-        local, window, targets, extra = arguments
-        plan, _ = receding.plan(
-            local.condensed(), [local.own], controller.solver, window, targets, extra
-        )
-        u, y = (jnp.vstack(pair)[..., None] for pair in zip(window, (plan.u, plan.y), strict=True))
-        values = Signals(local.predictor.sizes, jnp.ones(1), u, y, u, y, u, y, None, extra[:, None])
-        return plan.cost - sum(jnp.vdot(*term) for term in local.coupling.terms(values, u).costs)
-
-    wirings, memories = state.wirings, found.last.memories
-    groups = map(_stacked, _groups(controller))
-    given = [memory.window for memory in memories], network.references, network.extras(*found.given)
-    total = sum(lax.map(cost, group).sum() for group in zip(groups, *given, strict=True))
-    inputs = [m.plan[..., : w.inputs.shape[1]] for w, m in zip(wirings, memories, strict=True)]
+    network, agreement = _agree(controller.coordination, controller.sizes, state, reference)
+    memories = agreement.last.memories
     return Plan(
-        assemble([wiring.inputs for wiring in wirings], inputs),
-        assemble([wiring.outputs for wiring in wirings], [m.outputs for m in memories]),
-        jnp.asarray(total),
-        found.status,
-        found.rounds,
-        jnp.concatenate([memory.violation for memory in memories]).max(),
+        u=network.plant_inputs([memory.plan for memory in memories]),
+        y=network.plant_outputs([memory.outputs for memory in memories]),
+        cost=_total_cost(controller, network, agreement),
+        status=agreement.status,
+        iterations=agreement.rounds,
+        violation=agreement.last.violation,
     )
+
+
+def _total_cost(controller: DistributedMPC, network: Network, agreement: Agreement) -> Array:
+    """Return the sum of the subsystems' own objectives in the last round."""
+    groups = grouped(controller.subsystems, controller.coordination)
+    problems = [group.stacked() for group in groups]
+    windows = [memory.window for memory in agreement.last.memories]
+    extras = network.extras(*agreement.given)
+    by_group = zip(problems, windows, network.references, extras, strict=True)
+    own_cost = functools.partial(_own_cost, controller.solver)
+    return jnp.asarray(sum(lax.map(own_cost, members).sum() for members in by_group))
+
+
+def _own_cost(solver: Solver, member: tuple[LocalProblem, Window, Reference, Array]) -> Array:
+    """Return the local objective, less what the coordination added to it."""
+    local, window, reference, extra = member
+    plan, _ = receding.plan(local.condensed(), [local.own], solver, window, reference, extra)
+    # With s = (1,), a signal's one coefficient is its value, and so the terms are numbers.
+    u_past, y_past = window
+    u = jnp.vstack([u_past, plan.u])[..., None]
+    y = jnp.vstack([y_past, plan.y])[..., None]
+    values = Signals(
+        sizes=local.predictor.sizes,
+        one=jnp.ones(1),
+        u=u,
+        y=y,
+        u_target=u,
+        y_target=y,
+        u_reference=u,
+        y_reference=y,
+        extra=extra[:, None],
+    )
+    added = local.coupling.terms(values, u).costs
+    return plan.cost - sum(jnp.vdot(left, right) for left, right in added)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import Values, any_in_batch, as_count, as_positive, select
 from djmpc.controllers import receding
@@ -18,7 +18,13 @@ from djmpc.problem.parts import Part, Product, Range, Signals, Terms
 from djmpc.status import Status, first_failure, require
 
 _RELAXATION = 1.6
+"""ADMM's step, as a multiple of the disagreement."""
+_DERIVATIVE_ACCURACY = 0.6
+"""The linear solve of ADMM's derivative ends at the machine precision to this power."""
+_DERIVATIVE_PATIENCE = 10
+"""That solve may take this many times `max_iterations`."""
 _UNLIMITED = 1e6
+"""A multiple of `max_change` that stands for no limit."""
 
 
 class Agreement(NamedTuple):
@@ -30,7 +36,7 @@ class Agreement(NamedTuple):
     carry: Any
     """For the next sample."""
     given: tuple[Table, Array]
-    """What the last round was solved for."""
+    """The table and the limit that the last round was solved for."""
 
 
 class Coordination(eqx.Module):
@@ -42,7 +48,7 @@ class Coordination(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def terms(self, shared: Array, table: Array, number: Array, signals: Signals) -> Terms:
+    def terms(self, shared: Array, table: Array, limit: Array, signals: Signals) -> Terms:
         """Tie a subsystem's columns of its plan to the parameters that `Network.solve` gets."""
 
     @abc.abstractmethod
@@ -61,13 +67,34 @@ class Coupling(Part):
     inputs: int = eqx.field(static=True)
 
     def parameters(self, sizes: Sizes) -> int:
-        return sizes.horizon * (sizes.inputs - self.inputs + sizes.outputs) + 1
+        """The subsystem's columns of the table, and then the limit."""
+        columns = sizes.inputs - self.inputs + sizes.outputs
+        return sizes.horizon * columns + 1
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         assert signals.extra is not None
         shared = jnp.concatenate([signals.u_future[:, self.inputs :], signals.y_future], axis=1)
-        table, number = signals.extra[:-1].reshape(shared.shape), signals.extra[-1]
-        return self.coordination.terms(shared, table, number, signals)
+        table = signals.extra[:-1].reshape(shared.shape)
+        limit = signals.extra[-1]
+        return self.coordination.terms(shared, table, limit, signals)
+
+
+class _Iterate(NamedTuple):
+    """ADMM after some rounds. Its status is `iteration_limit` while the plans disagree."""
+
+    memories: Memories
+    point: Table
+    """The agreed value plus each holder's scaled multiplier."""
+    status: Status
+    rounds: Int[Array, ""]
+
+
+class _LinearIterate(NamedTuple):
+    """The solve of  linear(x) = b  after some rounds."""
+
+    x: Table
+    residual: Table
+    rounds: Int[Array, ""] | int
 
 
 class ADMM(Coordination):
@@ -98,75 +125,90 @@ class ADMM(Coordination):
         self.tolerance = float(as_positive(tolerance, "tolerance"))
         self.max_iterations = as_count(max_iterations, "max_iterations")
 
-    def terms(self, shared: Array, table: Array, number: Array, signals: Signals) -> Terms:
+    def terms(self, shared: Array, table: Array, limit: Array, signals: Signals) -> Terms:
         (penalty,), status = positive_weights(shared, self.penalty)
-        return Terms([Product(shared - table, penalty * (shared - table))], status=status)
+        disagreement = shared - table
+        return Terms([Product(disagreement, penalty * disagreement)], status=status)
 
     def start(self, held: Table) -> Table:
         """The carry is the agreed value plus each holder's scaled multiplier."""
         return held
 
     def agree(self, network: Network, memories: Memories, carry: Table) -> Agreement:
-        zero, fixed = jnp.zeros((), carry.dtype), lax.stop_gradient(network)
-
-        def exchange(network: Network, memories: Memories, point: Table) -> tuple[Round, Table]:
-            agreed = network.average(point)
-            found = network.solve(memories, 2 * agreed - point, zero)
-            return found, agreed - network.table(found.memories)
-
-        def iterate(last: tuple[Any, ...]) -> tuple[Any, ...]:
-            found, gap = exchange(fixed, last[0], last[1])
-            status = first_failure(
-                found.status, require(jnp.abs(gap).max() <= self.tolerance, Status.iteration_limit)
-            )
-            point = jnp.where(
-                status == Status.iteration_limit, last[1] - _RELAXATION * gap, last[1]
-            )
-            return found.memories, point, status, last[3] + 1
-
-        warm, point, status, rounds = lax.while_loop(
-            lambda last: (last[2] == Status.iteration_limit) & (last[3] < self.max_iterations),
-            iterate,
-            (
-                *lax.stop_gradient((memories, carry)),
-                Status.iteration_limit,
-                jnp.zeros((), jnp.int32),
-            ),
+        end = self._iterate(*lax.stop_gradient((network, memories, carry)))
+        agreed = end.status == Status.solved
+        warmed = tuple(
+            memory._replace(warm_start=latest.warm_start)
+            for memory, latest in zip(memories, end.memories, strict=True)
         )
-        ready = tuple(
-            m._replace(warm_start=w.warm_start) for m, w in zip(memories, warm, strict=True)
-        )
-        ok = status == Status.solved
 
-        def invert(linear: Callable[[Table], Table], b: Table) -> Table:
-            return lax.custom_linear_solve(linear, b, self._richardson, self._richardson)
+        def residual(point: Table) -> Table:
+            _, gap = _exchange(network, warmed, point)
+            return jnp.where(agreed, gap, point)
 
-        point = lax.custom_root(
-            lambda at: jnp.where(ok, exchange(network, ready, at)[1], at),
-            point,
-            lambda _, at: at,
-            invert,
-        )
-        given = 2 * network.average(point) - point, zero
-        last = network.solve(ready, *given)
-        last = last._replace(memories=select(ok, last.memories, ready))
-        usable = ok | (status == Status.iteration_limit)
+        # The loop has no derivative. Its end gets that of a root, and one more round passes it on.
+        point = lax.custom_root(residual, end.point, lambda _, root: root, self._solve_linear)
+        given = _reflected(point, network.average(point))
+        last = network.solve(warmed, *given)
+        last = last._replace(memories=select(agreed, last.memories, warmed))
+
+        usable = agreed | (end.status == Status.iteration_limit)
         carry = jnp.where(usable, receding.rest_of(point, 1), network.announced(last.memories))
-        return Agreement(last, status, rounds, lax.stop_gradient(carry), given)
+        return Agreement(
+            last=last,
+            status=end.status,
+            rounds=end.rounds,
+            carry=lax.stop_gradient(carry),
+            given=given,
+        )
+
+    def _iterate(self, network: Network, memories: Memories, point: Table) -> _Iterate:
+        """Exchange plans until they agree, a local solve fails, or the rounds are used up."""
+
+        def unfinished(last: _Iterate) -> Array:
+            return (last.status == Status.iteration_limit) & (last.rounds < self.max_iterations)
+
+        def improve(last: _Iterate) -> _Iterate:
+            solved, gap = _exchange(network, last.memories, last.point)
+            close = jnp.abs(gap).max() <= self.tolerance
+            status = first_failure(solved.status, require(close, Status.iteration_limit))
+            moved = last.point - _RELAXATION * gap
+            point = jnp.where(status == Status.iteration_limit, moved, last.point)
+            return _Iterate(solved.memories, point, status, rounds=last.rounds + 1)
+
+        first = _Iterate(memories, point, Status.iteration_limit, rounds=jnp.zeros((), jnp.int32))
+        return lax.while_loop(unfinished, improve, first)
+
+    def _solve_linear(self, linear: Callable[[Table], Table], b: Table) -> Table:
+        """Solve  linear(x) = b  in a way that reverse mode can transpose."""
+        return lax.custom_linear_solve(linear, b, self._richardson, self._richardson)
 
     def _richardson(self, linear: Callable[[Table], Table], b: Table) -> Table:
         """The iteration itself, linearised: it converges as that does."""
-        small = jnp.finfo(b.dtype).eps ** 0.6 * jnp.abs(b).max()
+        tolerance = jnp.finfo(b.dtype).eps ** _DERIVATIVE_ACCURACY * jnp.abs(b).max()
+        max_rounds = _DERIVATIVE_PATIENCE * self.max_iterations
 
-        def improve(last: tuple[Table, Table, Any]) -> tuple[Table, Table, Any]:
-            x = last[0] + _RELAXATION * last[1]
-            return x, b - linear(x), last[2] + 1
+        def unfinished(last: _LinearIterate) -> Array:
+            return (jnp.abs(last.residual).max() > tolerance) & (last.rounds < max_rounds)
 
-        return lax.while_loop(
-            lambda last: (jnp.abs(last[1]).max() > small) & (last[2] < 10 * self.max_iterations),
-            improve,
-            (jnp.zeros_like(b), b, 0),
-        )[0]
+        def improve(last: _LinearIterate) -> _LinearIterate:
+            x = last.x + _RELAXATION * last.residual
+            return _LinearIterate(x, b - linear(x), last.rounds + 1)
+
+        first = _LinearIterate(jnp.zeros_like(b), b, 0)
+        return lax.while_loop(unfinished, improve, first).x
+
+
+def _reflected(point: Table, average: Table) -> tuple[Table, Array]:
+    """Return the table that ADMM draws the plans to, and a limit that its terms do not read."""
+    return 2 * average - point, jnp.zeros((), point.dtype)
+
+
+def _exchange(network: Network, memories: Memories, point: Table) -> tuple[Round, Table]:
+    """Return one round of ADMM from `point`, and the gap from its plans to the agreed value."""
+    average = network.average(point)
+    solved = network.solve(memories, *_reflected(point, average))
+    return solved, average - network.table(solved.memories)
 
 
 class NonIterative(Coordination):
@@ -196,14 +238,14 @@ class NonIterative(Coordination):
     def doubt(self) -> Array:
         return self.max_change
 
-    def terms(self, shared: Array, table: Array, number: Array, signals: Signals) -> Terms:
-        copies, change = jnp.split(
-            shared - table, [shared.shape[1] - signals.sizes.outputs], axis=1
-        )
-        beyond = jnp.stack([change - number[None, None], -change - number[None, None]])
-        zeros = jnp.zeros(beyond.shape[:-1])
-        status = positive_weights(shared, self.max_change)[1]
-        return Terms(ranges=[Range(beyond, zeros - jnp.inf, zeros)], zeros=[copies], status=status)
+    def terms(self, shared: Array, table: Array, limit: Array, signals: Signals) -> Terms:
+        copies = shared.shape[1] - signals.sizes.outputs
+        copy_error, change = jnp.split(shared - table, [copies], axis=1)
+        excess = jnp.stack([change - limit[None, None], -change - limit[None, None]])
+        upper = jnp.zeros(excess.shape[:-1])
+        lower = upper - jnp.inf
+        _, status = positive_weights(shared, self.max_change)
+        return Terms(ranges=[Range(excess, lower, upper)], zeros=[copy_error], status=status)
 
     def start(self, held: Table) -> Array:
         """The carry says whether the plans have yet to be fitted together."""
@@ -211,20 +253,27 @@ class NonIterative(Coordination):
 
     def agree(self, network: Network, memories: Memories, carry: Array) -> Agreement:
         limit: Float[Array, ""] = self.max_change.astype(memories[0].plan.dtype)
-
-        def freely(memories: Memories, _: None) -> tuple[Memories, None]:
-            return network.solve(memories, network.announced(memories), _UNLIMITED * limit)[0], None
-
         memories = lax.cond(
             any_in_batch(carry),
-            lambda: select(
-                carry, lax.scan(freely, memories, length=self.first_rounds)[0], memories
-            ),
+            lambda: select(carry, self._fit_together(network, memories, limit), memories),
             lambda: memories,
         )
         given = network.announced(memories), limit
-        last, rounds = (
-            network.solve(memories, *given),
-            1 + self.first_rounds * carry.astype(jnp.int32),
+        last = network.solve(memories, *given)
+        return Agreement(
+            last=last,
+            status=last.status,
+            rounds=jnp.where(carry, 1 + self.first_rounds, 1).astype(jnp.int32),
+            carry=last.status != Status.solved,
+            given=given,
         )
-        return Agreement(last, last.status, rounds, last.status != Status.solved, given)
+
+    def _fit_together(self, network: Network, memories: Memories, limit: Array) -> Memories:
+        """Return the plans after `first_rounds` exchanges in which they may change freely."""
+
+        def exchange(memories: Memories, _: None) -> tuple[Memories, None]:
+            solved = network.solve(memories, network.announced(memories), _UNLIMITED * limit)
+            return solved.memories, None
+
+        fitted, _ = lax.scan(exchange, memories, length=self.first_rounds)
+        return fitted

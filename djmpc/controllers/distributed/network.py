@@ -8,7 +8,7 @@ of its neighbours' outputs, then its own.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -35,15 +35,31 @@ class Wiring(eqx.Module):
     coupled: Int[Array, "members c"]
     outputs: Int[Array, "members p"]
 
+    @property
+    def columns(self) -> Int[Array, " columns"]:
+        """The output of the plant that each of the group's columns of a table stands for."""
+        return jnp.hstack([self.coupled, self.outputs]).ravel()
+
+    def own(self, inputs: Array) -> Array:
+        """Return the members' own inputs, from all that their predictors take."""
+        return inputs[..., : self.inputs.shape[1]]
+
+    def copies(self, inputs: Array) -> Array:
+        """Return the rest of those, which stand for the neighbours' outputs."""
+        return inputs[..., self.inputs.shape[1] :]
+
     def local(self, u: Array, y: Array) -> tuple[Array, Array]:
         """Return each member's inputs and outputs, members first, from those of the plant."""
         inputs = jnp.concatenate([u[..., self.inputs], y[..., self.coupled]], axis=-1)
-        return jnp.moveaxis(inputs, -2, 0), jnp.moveaxis(y[..., self.outputs], -2, 0)
+        outputs = y[..., self.outputs]
+        return jnp.moveaxis(inputs, -2, 0), jnp.moveaxis(outputs, -2, 0)
 
     def references(self, reference: Reference, sizes: Sizes, *, priced: bool) -> Reference:
         """Return the members' references, stacked."""
         u, y = reference.rows(sizes, sizes.horizon)
-        price = self.local(reference.prices(sizes), jnp.zeros_like(y))[0] if priced else None
+        price = None
+        if priced:
+            price, _ = self.local(reference.prices(sizes), jnp.zeros_like(y))
         return Reference(*self.local(u, y), price=price)
 
 
@@ -60,6 +76,11 @@ class Round(NamedTuple):
         first = jnp.argmax(self.statuses != Status.solved)
         return jax.tree.map(lambda codes: codes[first], self.statuses)
 
+    @property
+    def violation(self) -> Float[Array, ""]:
+        """The largest violation of a `Soft` constraint in any plan."""
+        return jnp.concatenate([memory.violation for memory in self.memories]).max()
+
 
 class Network(eqx.Module):
     """The groups, at one sample."""
@@ -71,59 +92,72 @@ class Network(eqx.Module):
     @property
     def columns(self) -> Int[Array, " columns"]:
         """The output of the plant that each column of a table stands for."""
-        return jnp.concatenate([jnp.hstack([w.coupled, w.outputs]).ravel() for w in self.wirings])
+        return jnp.concatenate([wiring.columns for wiring in self.wirings])
 
     def table(self, memories: Memories) -> Table:
         """Return what each subsystem has planned."""
-        plans = [
-            jnp.concatenate([memory.plan[..., wiring.inputs.shape[1] :], memory.outputs], axis=-1)
-            for wiring, memory in zip(self.wirings, memories, strict=True)
-        ]
-        return jnp.hstack([plan.swapaxes(0, 1).reshape(plan.shape[1], -1) for plan in plans])
+        blocks = []
+        for wiring, memory in zip(self.wirings, memories, strict=True):
+            plans = jnp.concatenate([wiring.copies(memory.plan), memory.outputs], axis=-1)
+            horizon = plans.shape[1]
+            blocks.append(plans.swapaxes(0, 1).reshape(horizon, -1))
+        return jnp.hstack(blocks)
 
     def announced(self, memories: Memories) -> Table:
         """Return in each column the rest of its owner's last plan."""
         rests = [jax.vmap(receding.rest_of)(memory.outputs, memory.age) for memory in memories]
-        return assemble([wiring.outputs for wiring in self.wirings], rests)[:, self.columns]
+        return self.plant_outputs(rests)[:, self.columns]
 
     def average(self, table: Table) -> Table:
         """Return in each column the mean of all that stand for its output."""
-        columns, count = self.columns, sum(wiring.outputs.size for wiring in self.wirings)
-        holders = jnp.bincount(columns, length=count).astype(table.dtype)
-        return (jax.ops.segment_sum(table.T, columns, count) / holders[:, None]).T[:, columns]
+        columns = self.columns
+        outputs = sum(wiring.outputs.size for wiring in self.wirings)
+        holders = jnp.bincount(columns, length=outputs).astype(table.dtype)
+        means = jax.ops.segment_sum(table.T, columns, outputs) / holders[:, None]
+        return means.T[:, columns]
 
-    def extras(self, table: Table, number: Array) -> list[Array]:
-        """Return for each member its columns of `table`, flattened, and then `number`."""
+    def extras(self, table: Table, limit: Array) -> list[Array]:
+        """Return for each member its columns of `table`, flattened, and then `limit`."""
         widths = [wiring.coupled.size + wiring.outputs.size for wiring in self.wirings]
-        found = []
-        for wiring, block in zip(
-            self.wirings, jnp.split(table, np.cumsum(widths)[:-1], axis=1), strict=True
-        ):
-            count = len(wiring.members)
-            rows = block.reshape(len(table), count, -1).swapaxes(0, 1).reshape(count, -1)
-            found.append(jnp.hstack([rows, jnp.full((count, 1), number, table.dtype)]))
-        return found
+        blocks = jnp.split(table, np.cumsum(widths)[:-1], axis=1)
+        extras = []
+        for wiring, block in zip(self.wirings, blocks, strict=True):
+            members = len(wiring.members)
+            rows = block.reshape(len(table), members, -1).swapaxes(0, 1).reshape(members, -1)
+            extras.append(jnp.hstack([rows, jnp.full((members, 1), limit, table.dtype)]))
+        return extras
 
-    def solve(self, memories: Memories, table: Table, number: Array) -> Round:
-        """Let each subsystem solve its own problem."""
+    def solve(self, memories: Memories, table: Table, limit: Array) -> Round:
+        """Let each subsystem solve its own problem, given the parameters of its `Coupling`."""
+        extras = self.extras(table, limit)
+        groups = zip(self.problems, memories, self.references, extras, strict=True)
+        solved = [lax.map(_solve_member, group) for group in groups]
+        new_memories, statuses = zip(*solved, strict=True)
+        return Round(new_memories, jax.tree.map(self._by_subsystem, *statuses))
 
-        def member(arguments: Any) -> tuple[Memory, Status]:
-            _, memory, info = sample.step(*arguments)
-            return memory, info.status
+    def plant_inputs(self, inputs: Sequence[Array]) -> Array:
+        """Return the plant's inputs, from all that each group's predictors take."""
+        own = [wiring.own(local) for wiring, local in zip(self.wirings, inputs, strict=True)]
+        return _assemble([wiring.inputs for wiring in self.wirings], own)
 
-        groups = zip(
-            self.problems, memories, self.references, self.extras(table, number), strict=True
-        )
-        solved = [lax.map(member, group) for group in groups]
-        members = [wiring.members[:, None] for wiring in self.wirings]
-        statuses = jax.tree.map(
-            lambda *codes: assemble(members, [c[:, None] for c in codes]), *(s for _, s in solved)
-        )
-        return Round(tuple(memory for memory, _ in solved), statuses)
+    def plant_outputs(self, outputs: Sequence[Array]) -> Array:
+        """Return the plant's outputs, from each group's."""
+        return _assemble([wiring.outputs for wiring in self.wirings], outputs)
+
+    def _by_subsystem(self, *values: Array) -> Array:
+        """Return each group's values, one a member, in the order of the subsystems."""
+        places = [wiring.members[:, None] for wiring in self.wirings]
+        return _assemble(places, [value[:, None] for value in values])
 
 
-def assemble(places: Sequence[Array], values: Sequence[Array]) -> Array:
+def _solve_member(arguments: tuple[Record, Memory, Reference, Array]) -> tuple[Memory, Status]:
+    _, memory, info = sample.step(*arguments)
+    return memory, info.status
+
+
+def _assemble(places: Sequence[Array], values: Sequence[Array]) -> Array:
     """Return the plant's signal from each group's, which has members first and channels last."""
     flat = [jnp.moveaxis(value, 0, -2).reshape(*value.shape[1:-1], -1) for value in values]
-    index, joined = jnp.concatenate([place.ravel() for place in places]), jnp.concatenate(flat, -1)
+    index = jnp.concatenate([place.ravel() for place in places])
+    joined = jnp.concatenate(flat, -1)
     return jnp.zeros_like(joined).at[..., index].set(joined, unique_indices=True)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from djmpc.arrays import as_count
 from djmpc.controllers.record import Rules
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.formulation import as_constraints, expect, parts_of
-from djmpc.problem.parts import Constraint, Cost, Part, Range, Signals, Terminal, Terms
+from djmpc.problem.parts import Constraint, Cost, Part, Range, Signals, Terminal, Terms, as_rows
 
 
 class Subsystem(eqx.Module):
@@ -44,10 +44,12 @@ class Subsystem(eqx.Module):
         terminal: Terminal | None = None,
     ) -> None:
         expect(predictor, Predictor, "predictor", "SPC(...)")
-        self.predictor, self.cost, self.terminal = predictor, cost, terminal
+        self.predictor = predictor
+        self.cost = cost
         self.neighbours = tuple(as_count(index, "A neighbour", 0) for index in neighbours)
         self.constraints = as_constraints(constraints)
-        parts_of(self)
+        self.terminal = terminal
+        parts_of(self)  # Raises if a part is of the wrong kind.
 
 
 class OwnParts(Cost, Constraint):
@@ -66,7 +68,7 @@ class OwnParts(Cost, Constraint):
         return any(part.economic for part in self.parts)
 
     def variables(self, sizes: Sizes) -> int:
-        return sum(part.variables(sizes._replace(inputs=self.inputs)) for part in self.parts)
+        return sum(part.variables(self._own_sizes(sizes)) for part in self.parts)
 
     def output_weight(self, outputs: int, dtype: DTypeLike) -> Array:
         cost = self.parts[0]
@@ -77,37 +79,50 @@ class OwnParts(Cost, Constraint):
         return tuple(i for part in self._constraints() for i in part.given_inputs())
 
     def input_range(self, sizes: Sizes) -> tuple[Array, Array]:
-        own, others = sizes._replace(inputs=self.inputs), ((0, 0), (0, sizes.inputs - self.inputs))
-        lower, upper = Rules.of(self._constraints(), own, float).input_range
-        return (
-            jnp.pad(lower, others, constant_values=-jnp.inf),
-            jnp.pad(upper, others, constant_values=jnp.inf),
-        )
+        lower, upper = Rules.of(self._constraints(), self._own_sizes(sizes), float).input_range
+        for_neighbours = ((0, 0), (0, sizes.inputs - self.inputs))
+        lower = jnp.pad(lower, for_neighbours, constant_values=-jnp.inf)
+        upper = jnp.pad(upper, for_neighbours, constant_values=jnp.inf)
+        return lower, upper
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        m, coupled = self.inputs, signals.u_future[:, self.inputs :].reshape(-1, len(signals.one))
-        seen = signals._replace(
-            sizes=signals.sizes._replace(inputs=m),
+        seen = self._own_signals(signals)
+        for part in self.parts:
+            seen = part.retarget(seen)
+
+        each = []
+        remaining = own
+        for part in self.parts:
+            variables, remaining = jnp.split(remaining, [part.variables(seen.sizes)])
+            each.append(part.terms(seen, variables))
+        total = Terms.joined(each)
+        if self.doubt is None:
+            return total
+
+        coupled = as_rows(signals.u_future[:, self.inputs :])
+        ranges = [_narrowed(limits, coupled, self.doubt) for limits in total.ranges]
+        return total._replace(ranges=ranges)
+
+    def _own_sizes(self, sizes: Sizes) -> Sizes:
+        return sizes._replace(inputs=self.inputs)
+
+    def _own_signals(self, signals: Signals) -> Signals:
+        """Return the signals without the inputs that are the neighbours' outputs."""
+        m = self.inputs
+        return signals._replace(
+            sizes=self._own_sizes(signals.sizes),
             u=signals.u[:, :m],
             u_target=signals.u_target[:, :m],
             u_reference=signals.u_reference[:, :m],
             price=None if signals.price is None else signals.price[:, :m],
         )
-        for part in self.parts:
-            seen = part.retarget(seen)
-        each = []
-        for part in self.parts:
-            variables, own = jnp.split(own, [part.variables(seen.sizes)])
-            each.append(part.terms(seen, variables))
-        total = Terms.joined(each)
-        if (doubt := self.doubt) is None:
-            return total
-
-        def narrowed(value: Array, lower: Array, upper: Array) -> Range:
-            margin = doubt * jnp.abs(value @ coupled.T).sum(axis=-1)
-            return Range(value, lower + margin, upper - margin)
-
-        return total._replace(ranges=[narrowed(*limits) for limits in total.ranges])
 
     def _constraints(self) -> list[Constraint]:
         return [part for part in self.parts if isinstance(part, Constraint)]
+
+
+def _narrowed(limits: Range, coupled: Float[Array, "rows s"], doubt: Array) -> Range:
+    """Move the bounds inwards by the most that an error of `doubt` in each of `coupled` can do."""
+    value, lower, upper = limits
+    margin = doubt * jnp.abs(value @ coupled.T).sum(axis=-1)
+    return Range(value, lower + margin, upper - margin)
