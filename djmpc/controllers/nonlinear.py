@@ -1,20 +1,20 @@
 """MPC on a lifted predictor, by sequential quadratic programming."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, all_finite, as_count, finite_part, nonzero, precise
-from djmpc.controllers import receding, sample
+from djmpc.arrays import Values, all_finite, as_count, finite_part, precise
+from djmpc.controllers import receding, sample, sqp
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import Filter, Memory, Rules, remember
+from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import ExplicitPrice, Prediction, Sizes, last_window
 from djmpc.predictors.lifted import LiftedHankel
@@ -24,7 +24,6 @@ from djmpc.problem.parts import Constraint, Cost, Terminal
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.interface import Solver
-from djmpc.solvers.linalg import solve_square
 from djmpc.status import Status, first_failure, require
 
 
@@ -32,6 +31,7 @@ class NonlinearState(NamedTuple):
     """The state of a `NonlinearMPC`."""
 
     model: tuple[Array, Status]
+    """The gain and the status of `LiftedHankel.fit`."""
     memory: Memory
 
 
@@ -68,7 +68,9 @@ class NonlinearMPC(Controller):
     ) -> None:
         if not isinstance(predictor, LiftedHankel):
             raise ValueError("NonlinearMPC needs a LiftedHankel. For a linear predictor use MPC.")
-        self.predictor, self.cost, self.terminal = predictor, cost, terminal
+        self.predictor = predictor
+        self.cost = cost
+        self.terminal = terminal
         self.constraints = as_constraints(constraints)
         self.solver = suitable_solver(solver, predictor, cost)
         check_shapes(parts_of(self), predictor.sizes)
@@ -83,138 +85,140 @@ class NonlinearMPC(Controller):
         return _plan(self, self.init(past), reference)
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> NonlinearState:
-        model = self.predictor.fit()
-        rules = Rules.of(self.constraints, self.sizes, model[0].dtype)
-        return NonlinearState(model, remember(rules, None, last_window(past, self.sizes)))
+        gain, status = self.predictor.fit()
+        rules = Rules.of(self.constraints, self.sizes, gain.dtype)
+        memory = remember(rules, None, last_window(past, self.sizes))
+        return NonlinearState((gain, status), memory)
 
     def step(
         self, state: NonlinearState, reference: Reference
     ) -> tuple[Array, NonlinearState, StepInfo]:
         plan = _plan(self, state, reference)
-        memory, rules = (
-            receding.adopt(state.memory, plan),
-            Rules.of(self.constraints, self.sizes, plan.u.dtype),
-        )
+        memory = receding.adopt(state.memory, plan)
+        rules = Rules.of(self.constraints, self.sizes, plan.u.dtype)
         u = receding.present_input(rules, memory, plan.status, reference)
-        return (
-            u,
-            NonlinearState(state.model, memory),
-            StepInfo(plan.status, plan.iterations, memory.violation),
-        )
+        info = StepInfo(plan.status, plan.iterations, memory.violation)
+        return u, state._replace(memory=memory), info
 
     def observe(self, state: NonlinearState, u: Values, y: Values) -> NonlinearState:
         memory = sample.observe(Filter(), state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory)
 
 
-class _Search(NamedTuple):
-    x: Float[Array, " n"]
-    """The inputs, then the parts' own variables."""
-    price: Float[Array, ""]
-    """Of a violated constraint, in the merit function."""
-    length: Float[Array, ""]
+class _Problem(NamedTuple):
+    """The problem of one sample. Its variables x are the inputs, then the parts' own."""
+
+    controller: NonlinearMPC
+    gain: Array
     status: Status
-    iterations: Int[Array, ""]
+    """Of the fit that gave `gain`."""
+    memory: Memory
+    finite_window: Window
+    """The memory's window, made safe to compute with. The QP reports what is not finite."""
+    reference: Reference
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """Return the flat inputs in x, and the rest."""
+        count = self.memory.plan.size
+        return x[:count], x[count:]
+
+    def outputs(self, u: Array) -> Array:
+        """Return the flat outputs that follow the window under the flat inputs `u`."""
+        inputs = u.reshape(self.memory.plan.shape)
+        return self.controller.predictor.rollout(self.gain, self.finite_window, inputs).ravel()
+
+    def condensed(self, prediction: Prediction) -> Condensed:
+        """Return the QP that has `prediction` in the place of the true outputs."""
+        sizes = self.controller.sizes
+        preview = self.reference.looks_ahead(sizes)
+        return condense(prediction, sizes, parts_of(self.controller), preview=preview)
 
 
 @eqx.filter_jit
 @precise
 def _plan(controller: NonlinearMPC, state: NonlinearState, reference: Reference) -> Plan:
-    (gain, valid), memory, sizes = state.model, state.memory, controller.sizes
-    preview, count = checked(reference, controller.terminal).looks_ahead(sizes), memory.plan.size
-    window = jax.tree.map(finite_part, memory.window)
-    blank = jnp.zeros((sizes.horizon * sizes.outputs, sizes.regressors), gain.dtype)
-
-    def outputs(u: Array) -> Array:
-        return controller.predictor.rollout(gain, window, u.reshape(memory.plan.shape)).ravel()
-
-    def problem(prediction: Prediction) -> Condensed:
-        return condense(prediction, sizes, parts_of(controller), preview=preview)
-
-    def linearised(x: Array) -> tuple[Plan, Array]:
-        """Solve the problem with the outputs linearised at x."""
-        slope, y = jax.jacfwd(lambda u: (outputs(u),) * 2, has_aux=True)(x[:count])
-        tangent = blank.at[:, 0].set(y - slope @ x[:count]).at[:, sizes.future_inputs].set(slope)
-        finite = all_finite(tangent)
-        status = first_failure(valid, require(finite, Status.not_finite))
-        condensed = problem(Prediction.of(jnp.where(finite, tangent, 0), status))
-        return receding.plan(
-            condensed, controller.constraints, controller.solver, memory.window, reference
-        )
-
-    unpriced = ExplicitPrice(blank[:, 0], blank[:0], blank.T[:0], ())
-    identity = jnp.eye(len(blank), dtype=gain.dtype)
-    free = problem(Prediction.of(blank, valid, spread=identity, extra=unpriced))
-    guess = receding.rest_of(memory.plan, memory.age)
-    guess = receding.with_given(
-        Rules.of(controller.constraints, sizes, gain.dtype), guess, reference
+    gain, status = state.model
+    window = jax.tree.map(finite_part, state.memory.window)
+    problem = _Problem(
+        controller=controller,
+        gain=gain,
+        status=status,
+        memory=state.memory,
+        finite_window=window,
+        reference=checked(reference, controller.terminal),
     )
-    start = jnp.pad(guess.ravel(), (0, free.variables - count - len(blank)))
+    free = _with_free_outputs(problem)
+    start = _first_guess(problem, free)
     if controller.predictor.lifting.convex:
-        return linearised(start)[0]
+        plan, _ = _solve_linearised(problem, start)
+        return plan
 
+    past_inputs, _ = window
     theta = free.layout.parameter(window, reference)
-
-    def merit(x: Array) -> tuple[Array, Array]:
-        """Return the true cost and the total violation, with the outputs in the place of z."""
-        y = outputs(x[:count])
-        s = jnp.concatenate([x[:count], y, x[count:], theta])
-        cost, values = (free.cost.left @ s) @ (free.cost.right @ s), free.rows @ s
-        violation = jnp.abs(values - jnp.clip(values, free.lower, free.upper)).sum()
-        return cost, violation + jnp.abs(free.equalities @ s).sum()
-
-    eps = jnp.finfo(gain.dtype).eps
-    lengths = jnp.concatenate([jnp.zeros(1, gain.dtype), 0.6 ** jnp.arange(16, dtype=gain.dtype)])
-
-    def improve(last: _Search) -> _Search:
-        plan, target = linearised(last.x)
-        change = target - last.x
-        costs, violations = jax.vmap(lambda length: merit(last.x + length * change))(lengths)
-        # The price must make the step one of descent; rounding must not inflate it.
-        needed = 2 * (plan.cost - costs[0]) / nonzero(violations[0])
-        price = jnp.maximum(last.price, jnp.where(violations[0] > jnp.sqrt(eps), needed, 0))
-        price = jnp.maximum(price, jnp.abs(plan.cost))
-        merits = jnp.nan_to_num(costs + price * violations, nan=jnp.inf)
-        # Near the solution the merits differ by rounding only, and the last length is kept.
-        decisive = merits[0] - merits[1:].min() > 1e3 * eps * jnp.abs(merits[0])
-        length = jnp.where(decisive, lengths[1 + jnp.argmin(merits[1:])], last.length)
-        done = jnp.abs(change).max() <= eps**0.6 * (
-            jnp.abs(target).max() + jnp.abs(window[0]).max()
-        )
-        status = first_failure(plan.status, require(done, Status.iteration_limit))
-        return _Search(
-            last.x + jnp.where(plan.ok, length, 0) * change,
-            price,
-            length,
-            status,
-            last.iterations + 1,
-        )
-
-    def unfinished(last: _Search) -> Array:
-        return (last.status == Status.iteration_limit) & (
-            last.iterations < controller.max_iterations
-        )
-
-    def search(_: object, x: Array) -> tuple[Array, tuple[Array, Array]]:
-        first = _Search(x, lengths[0], lengths[1], Status.iteration_limit, jnp.zeros((), jnp.int32))
-        found = lax.while_loop(unfinished, improve, first)
-        # `custom_root` takes only floats as extra results.
-        return found.x, (
-            (found.status == Status.solved).astype(x.dtype),
-            found.iterations.astype(x.dtype),
-        )
-
-    # A solution is a fixed point of the QP, whose derivative in x supplies the curvature that
-    # Gauss-Newton leaves out.
-    x, (converged, iterations) = lax.custom_root(
-        lambda x: linearised(x)[1] - x,
-        lax.stop_gradient(start),
-        search,
-        lambda derivative, b: solve_square(jax.jacfwd(derivative)(jnp.zeros(b.shape, b.dtype)), b),
-        has_aux=True,
+    program = sqp.Program(
+        solve_linearised=functools.partial(_solve_linearised, problem),
+        cost_and_violation=functools.partial(_cost_and_violation, problem, free, theta),
+        scale=jnp.abs(past_inputs).max(),
     )
-    plan, _ = linearised(x)
-    status = first_failure(plan.status, require(converged > 0, Status.iteration_limit))
-    return eqx.tree_at(
-        lambda p: (p.status, p.iterations), plan, (status, iterations.astype(jnp.int32))
+    return sqp.solve(program, start, controller.max_iterations)
+
+
+def _with_free_outputs(problem: _Problem) -> Condensed:
+    """Return the problem with y = z at no price, in which any outputs can be evaluated."""
+    zero = Prediction.blank(problem.controller.sizes, problem.gain.dtype).gain
+    identity = jnp.eye(len(zero), dtype=zero.dtype)
+    unpriced = ExplicitPrice(weights=zero[:, 0], of_r=zero[:0], of_z=identity[:0], absolute=())
+    return problem.condensed(Prediction.of(zero, problem.status, spread=identity, extra=unpriced))
+
+
+def _first_guess(problem: _Problem, free: Condensed) -> Float[Array, " n"]:
+    """Return what is left of the last plan, and zeros for the parts' own variables."""
+    sizes = problem.controller.sizes
+    rules = Rules.of(problem.controller.constraints, sizes, problem.gain.dtype)
+    u = receding.rest_of(problem.memory.plan, problem.memory.age)
+    u = receding.with_given(rules, u, problem.reference)
+    own_variables = free.variables - u.size - sizes.horizon * sizes.outputs
+    return jnp.pad(u.ravel(), (0, own_variables))
+
+
+def _solve_linearised(problem: _Problem, x: Array) -> tuple[Plan, Float[Array, " n"]]:
+    """Solve the problem with the outputs linearised at x."""
+    controller = problem.controller
+    u, _ = problem.split(x)
+    return receding.plan(
+        problem.condensed(_tangent(problem, u)),
+        controller.constraints,
+        controller.solver,
+        problem.memory.window,
+        problem.reference,
     )
+
+
+def _tangent(problem: _Problem, u: Array) -> Prediction:
+    """Return the prediction that is affine in the inputs and exact to first order at `u`."""
+
+    def outputs_twice(u: Array) -> tuple[Array, Array]:
+        y = problem.outputs(u)
+        return y, y
+
+    slope, y = jax.jacfwd(outputs_twice, has_aux=True)(u)
+    sizes = problem.controller.sizes
+    gain = Prediction.blank(sizes, problem.gain.dtype).gain
+    gain = gain.at[:, 0].set(y - slope @ u)
+    gain = gain.at[:, sizes.future_inputs].set(slope)
+    finite = all_finite(gain)
+    status = first_failure(problem.status, require(finite, Status.not_finite))
+    return Prediction.of(jnp.where(finite, gain, 0), status)
+
+
+def _cost_and_violation(
+    problem: _Problem, free: Condensed, theta: Array, x: Array
+) -> tuple[Array, Array]:
+    """Return the true cost and the total violation, with the outputs in the place of z."""
+    u, own = problem.split(x)
+    s = jnp.concatenate([u, problem.outputs(u), own, theta])
+    cost = (free.cost.left @ s) @ (free.cost.right @ s)
+    values = free.rows @ s
+    beyond_bounds = jnp.abs(values - jnp.clip(values, free.lower, free.upper)).sum()
+    off_equalities = jnp.abs(free.equalities @ s).sum()
+    return cost, beyond_bounds + off_equalities
