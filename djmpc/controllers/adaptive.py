@@ -6,38 +6,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from djmpc.arrays import (
-    Values,
-    all_finite,
-    as_finite,
-    as_positive,
-    per_channel,
-    precise,
-)
+from djmpc.arrays import Values, as_finite, as_positive, per_channel, precise
 from djmpc.controllers import receding
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC
-from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
+from djmpc.controllers.online_hankel import Fit, Hankel, weakest_direction, with_newest
+from djmpc.controllers.record import Filter, Memory, Rules, Sample, Window, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.predictors.robust import RobustHankel
-from djmpc.predictors.triangular import from_triangular, regularised_factor
 from djmpc.problem.condensing import condense
 from djmpc.problem.formulation import checked, parts_of
 from djmpc.problem.parts import Part, Product, Signals, Terms
 from djmpc.problem.reference import Reference
-from djmpc.solvers.linalg import solve_lower, svd
-from djmpc.status import Status, first_failure
+from djmpc.status import Status
 
 
 class AdaptiveState(NamedTuple):
     """The state of an `AdaptiveMPC`."""
 
     memory: Memory
-    hankel: Float[Array, "rows columns"]
+    hankel: Hankel
     """Oldest column first. Each is a trajectory by itself, so a pause leaves no seam."""
     recent: Window
     """The last `lag + horizon` samples, NaN where there are none yet."""
@@ -104,23 +96,19 @@ class AdaptiveMPC(Controller):
             raise ValueError("A dither needs a key: pass key=jax.random.key(0).")
         if increments and controller.steps_per_solve >= controller.sizes.horizon:
             raise ValueError("With increments, steps_per_solve must be below the horizon.")
-        self.controller, self.increments, self.remember_alpha = (
-            controller,
-            increments,
-            remember_alpha,
-        )
+        self.controller = controller
+        self.increments = increments
+        self.remember_alpha = remember_alpha
         self.freeze_below = as_positive(freeze_below, "freeze_below", or_zero=True)
         self.excitation_reward = as_positive(excitation_reward, "excitation_reward", or_zero=True)
         self.excitation_goal = as_positive(excitation_goal, "excitation_goal")
-        self.dither = (
-            None
-            if dither is None
-            else per_channel(as_finite(dither, "dither"), self.sizes.inputs, "dither")
-        )
-        typed = key is not None and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        self.key = (
-            jax.random.key_data(key) if typed and key is not None else key
-        )  # A plain array can be saved.
+        if dither is None:
+            self.dither = None
+        else:
+            self.dither = per_channel(as_finite(dither, "dither"), self.sizes.inputs, "dither")
+        if key is not None and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.key_data(key)  # A plain array can be saved.
+        self.key = key
 
     @property
     def sizes(self) -> Sizes:
@@ -128,8 +116,9 @@ class AdaptiveMPC(Controller):
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> AdaptiveState:
         """Updates begin once `lag + horizon` samples are known, so at once if `past` has them."""
-        last_window(past, self.sizes)
-        return _init(self, past.u[-self.sizes.depth :], past.y[-self.sizes.depth :])
+        last_window(past, self.sizes)  # For its checks.
+        depth = self.sizes.depth
+        return _init(self, past.u[-depth:], past.y[-depth:])
 
     def step(
         self, state: AdaptiveState, reference: Reference
@@ -147,16 +136,19 @@ class _Steering(Part):
     force: Float[Array, "steps m"]
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        first = int(self.decided is not None)
-        push = jnp.einsum(
-            "km,kms->s", self.force, signals.u_future[first : first + len(self.force)]
-        )
-        zeros = (
-            []
-            if self.decided is None
-            else [signals.u_future[0] - jnp.outer(self.decided, signals.one)]
-        )
-        return Terms([Product(-push, signals.one)], zeros=zeros)
+        push = jnp.einsum("km,kms->s", self.force, self._pushed(signals.u_future))
+        costs = [Product(-push, signals.one)]
+        if self.decided is None:
+            return Terms(costs)
+        return Terms(costs, zeros=[signals.u_future[0] - jnp.outer(self.decided, signals.one)])
+
+    def reward(self, u: Float[Array, "horizon m"]) -> Float[Array, ""]:
+        """What the force takes off the cost of a plan with these inputs."""
+        return jnp.sum(self.force * self._pushed(u))
+
+    def _pushed(self, u_future: Array) -> Array:
+        first = 0 if self.decided is None else 1
+        return u_future[first : first + len(self.force)]
 
 
 def _predictor(adaptive: AdaptiveMPC) -> RobustHankel:
@@ -166,29 +158,39 @@ def _predictor(adaptive: AdaptiveMPC) -> RobustHankel:
 
 @eqx.filter_jit
 def _init(adaptive: AdaptiveMPC, u: Array, y: Array) -> AdaptiveState:
-    H, sizes = _predictor(adaptive).hankel_matrix(), adaptive.sizes
-    u, y = (
-        jnp.pad(s.astype(H.dtype), ((sizes.depth - len(s), 0), (0, 0)), constant_values=np.nan)
-        for s in (u, y)
-    )
-    rules = Rules.of(adaptive.controller.constraints, sizes, H.dtype)
-    memory = remember(rules, None, (u[-sizes.lag :], y[-sizes.lag :]))
-    zero = jnp.zeros((), H.dtype)
+    sizes = adaptive.sizes
+    hankel = _predictor(adaptive).hankel_matrix()
+    u = _padded(u, sizes.depth, hankel.dtype)
+    y = _padded(y, sizes.depth, hankel.dtype)
+    rules = Rules.of(adaptive.controller.constraints, sizes, hankel.dtype)
     return AdaptiveState(
-        memory, H, (u, y), jnp.zeros_like(H[0]), jnp.array(True), zero, jnp.zeros((), jnp.int32)
+        memory=remember(rules, None, (u[-sizes.lag :], y[-sizes.lag :])),
+        hankel=hankel,
+        recent=(u, y),
+        alpha=jnp.zeros_like(hankel[0]),
+        updating=jnp.array(True),
+        excitation=jnp.zeros((), hankel.dtype),
+        time=jnp.zeros((), jnp.int32),
     )
+
+
+def _padded(signal: Array, rows: int, dtype: DTypeLike) -> Array:
+    """Return `signal` with this many rows: NaN in place of the older samples that it lacks."""
+    missing = rows - len(signal)
+    return jnp.pad(signal.astype(dtype), ((missing, 0), (0, 0)), constant_values=np.nan)
 
 
 @eqx.filter_jit
-def _observe(state: AdaptiveState, sample: tuple[Array, Array]) -> AdaptiveState:
+def _observe(state: AdaptiveState, sample: Sample) -> AdaptiveState:
     recent, age = receding.observe(Filter(), state.recent, state.memory.age, sample)
-    H, lag = state.hankel, len(state.memory.window[0])
-    column = jnp.concatenate([jnp.ones(1, H.dtype), recent[0].ravel(), recent[1].ravel()])[
-        -len(H) :
-    ]
-    H = jnp.where(state.updating & all_finite(column), jnp.hstack([H[:, 1:], column[:, None]]), H)
-    memory = state.memory._replace(window=(recent[0][-lag:], recent[1][-lag:]), age=age)
-    return state._replace(memory=memory, hankel=H, recent=recent, time=state.time + 1)
+    u, y = recent
+    lag = len(state.memory.window[0])
+    return state._replace(
+        memory=state.memory._replace(window=(u[-lag:], y[-lag:]), age=age),
+        hankel=with_newest(state.hankel, recent, state.updating),
+        recent=recent,
+        time=state.time + 1,
+    )
 
 
 @eqx.filter_jit
@@ -201,91 +203,72 @@ def _step(
     state, status, iterations = receding.solve_if(
         due, lambda: _replan(adaptive, state, reference), state
     )
-    rules, memory = (
-        Rules.of(controller.constraints, adaptive.sizes, state.hankel.dtype),
-        state.memory,
-    )
-    if adaptive.dither is not None and adaptive.key is not None:
-        key = jax.random.fold_in(jax.random.wrap_key_data(adaptive.key), state.time)
-        noise = adaptive.dither.astype(memory.plan.dtype) * jax.random.uniform(
-            key, adaptive.dither.shape, memory.plan.dtype, -1, 1
-        )
-        memory = memory._replace(
-            plan=jnp.clip(
-                memory.plan + jnp.where(state.updating, noise, 0)[None], *rules.input_range
-            )
-        )
-    info = StepInfo(status, iterations, memory.violation, {"excitation": state.excitation})
-    return receding.present_input(rules, memory, status, reference), state, info
+    rules = Rules.of(controller.constraints, adaptive.sizes, state.hankel.dtype)
+    u = receding.present_input(rules, _dithered(adaptive, state, rules), status, reference)
+    details = {"excitation": state.excitation}
+    return u, state, StepInfo(status, iterations, state.memory.violation, details)
+
+
+def _dithered(adaptive: AdaptiveMPC, state: AdaptiveState, rules: Rules) -> Memory:
+    """Return the memory with this sample's dither on its plan, inside the input bounds."""
+    if adaptive.dither is None or adaptive.key is None:
+        return state.memory
+    plan = state.memory.plan
+    amplitude = adaptive.dither.astype(plan.dtype)
+    key = jax.random.fold_in(jax.random.wrap_key_data(adaptive.key), state.time)
+    noise = amplitude * jax.random.uniform(key, amplitude.shape, plan.dtype, minval=-1, maxval=1)
+    noisy = plan + jnp.where(state.updating, noise, 0)[None]
+    return state.memory._replace(plan=jnp.clip(noisy, *rules.input_range))
 
 
 def _replan(
     adaptive: AdaptiveMPC, state: AdaptiveState, reference: Reference
 ) -> tuple[AdaptiveState, Status, Array]:
-    controller, predictor, H, memory = (
-        adaptive.controller,
-        _predictor(adaptive),
-        state.hankel,
-        state.memory,
-    )
-    stacked, valid = predictor.weighted(predictor.hankel_depth, H)
-    L, exciting = regularised_factor(predictor, stacked)
-    prediction = from_triangular(predictor, L, first_failure(valid, exciting))
-    # With α = its last value + δ, this is the usual problem in δ, for the trajectory less `origin`.
-    origin = H @ state.alpha
-    known, future = jnp.split(origin, [len(origin) - len(prediction.gain)])
-    known = predictor.on_regressor(known[None])[0]
-    gain = prediction.gain.at[:, 0].add(future - prediction.gain @ known)
-    penalty = prediction.penalty.at[:, 0].add(-prediction.penalty @ known)
-    prediction = eqx.tree_at(lambda p: (p.gain, p.penalty), prediction, (gain, penalty))
+    """Solve on the present data, and decide whether to go on updating them."""
+    controller = adaptive.controller
+    window = state.memory.window
+    fit = Fit.of(_predictor(adaptive), state.hankel, state.alpha)
+    steering, excitation = _steer(adaptive, state)
 
-    excitation, direction = _weakest_direction(adaptive, state)
-    decided = (
-        jnp.take(memory.plan, memory.age, axis=0, mode="clip") if adaptive.increments else None
-    )
-    pay = adaptive.excitation_reward * jnp.maximum(1 - excitation / adaptive.excitation_goal, 0)
-    steering = _Steering(decided, pay.astype(H.dtype) * direction)
-    condensed = condense(
-        prediction,
-        adaptive.sizes,
-        (*parts_of(controller), steering),
-        preview=reference.looks_ahead(adaptive.sizes),
-    )
-    plan, _ = receding.plan(
-        condensed, controller.constraints, controller.solver, memory.window, reference
-    )
+    parts = (*parts_of(controller), steering)
+    preview = reference.looks_ahead(adaptive.sizes)
+    condensed = condense(fit.prediction, adaptive.sizes, parts, preview=preview)
+    plan, _ = receding.plan(condensed, controller.constraints, controller.solver, window, reference)
 
-    pieces = jnp.ones(int(predictor.affine)), memory.window[0], plan.u, memory.window[1], plan.y
-    w = jnp.concatenate([piece.astype(H.dtype).ravel() for piece in pieces])
-    whitened, alpha = solve_lower(L, jnp.where(plan.ok, w - origin, 0)), state.alpha
-    if adaptive.remember_alpha:
-        root = jnp.sqrt(predictor.lambda_alpha.astype(H.dtype))
-        alpha += solve_lower(L, whitened, transpose=True) @ stacked[:, : len(alpha)] / root
-    reward = jnp.sum(steering.force * plan.u[int(adaptive.increments) :][: len(direction)])
+    whitened = fit.whitened(window, plan)
+    regularisation = whitened @ whitened
+    planned_tracking = plan.cost - regularisation + steering.reward(plan.u)
     # A poor model can believe that it has arrived, so the measured error counts too.
-    error = memory.window[1] - reference.rows(adaptive.sizes, 1)[1].astype(H.dtype)
-    measured = jnp.sum(error @ controller.cost.output_weight(error.shape[1], H.dtype) * error)
-    tracking = plan.cost - whitened @ whitened + reward + measured
-    updating = ~(plan.ok & (tracking < adaptive.freeze_below))
+    tracking = planned_tracking + _measured_tracking(controller, window, reference)
+    arrived = plan.ok & (tracking < adaptive.freeze_below)
+
     new = state._replace(
-        memory=receding.adopt(memory, plan), alpha=alpha, updating=updating, excitation=excitation
+        memory=receding.adopt(state.memory, plan),
+        alpha=fit.alpha_of(whitened) if adaptive.remember_alpha else state.alpha,
+        updating=~arrived,
+        excitation=excitation,
     )
     return new, plan.status, plan.iterations
 
 
-def _weakest_direction(adaptive: AdaptiveMPC, state: AdaptiveState) -> tuple[Array, Array]:
-    """Return the smallest singular value, and the move of the next inputs that raises it."""
-    m, steps, depth = (
-        adaptive.sizes.inputs,
-        adaptive.controller.steps_per_solve,
-        adaptive.sizes.depth,
+def _steer(adaptive: AdaptiveMPC, state: AdaptiveState) -> tuple[_Steering, Float[Array, ""]]:
+    """Return the part that steers this solve, and the excitation that sets its force."""
+    recent_inputs, _ = state.recent
+    excitation, direction = weakest_direction(
+        _predictor(adaptive), state.hankel, recent_inputs, adaptive.controller.steps_per_solve
     )
-    inputs = lax.stop_gradient(state.hankel[int(_predictor(adaptive).affine) :][: depth * m])
-    U, values, _ = svd(inputs)
-    # The next inputs complete a column. Push it further the way that it already leans.
-    recent = jnp.nan_to_num(lax.stop_gradient(state.recent[0]))
-    lean = U[:, -1] @ jnp.vstack([recent[steps:], jnp.tile(recent[-1], (steps, 1))]).ravel()
-    direction = jnp.where(lean < 0, -1, 1) * U[-steps * m :, -1]
-    return values[-1], (direction / (jnp.linalg.norm(direction) + jnp.finfo(U.dtype).tiny)).reshape(
-        steps, m
-    )
+    pay = adaptive.excitation_reward * jnp.maximum(1 - excitation / adaptive.excitation_goal, 0)
+    force = pay.astype(state.hankel.dtype) * direction
+    decided = None
+    if adaptive.increments:
+        decided = jnp.take(state.memory.plan, state.memory.age, axis=0, mode="clip")
+    return _Steering(decided, force), excitation
+
+
+def _measured_tracking(controller: MPC, window: Window, reference: Reference) -> Float[Array, ""]:
+    """Return the tracking cost of the window's outputs."""
+    _, y = window
+    _, y_reference = reference.rows(controller.sizes, 1)
+    error = y - y_reference.astype(y.dtype)
+    Q = controller.cost.output_weight(controller.sizes.outputs, y.dtype)
+    return jnp.sum(error @ Q * error)
