@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from djmpc.controllers import sample
 from djmpc.controllers.explicit.regions import regions
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo
 from djmpc.controllers.mpc import MPC, MPCState, require_tracking
-from djmpc.controllers.record import remember
+from djmpc.controllers.record import Record, remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import checked
@@ -62,28 +61,12 @@ class ExplicitMPC(Designed):
     def __init__(self, controller: MPC, *, max_regions: int = 1000) -> None:
         require_concrete(controller, "ExplicitMPC")
         require_tracking(controller, "ExplicitMPC")
-        limit, (m, p, lag, _) = as_count(max_regions, "max_regions"), controller.sizes
-        rest = Trajectory(np.zeros((lag, m)), np.zeros((lag, p)), input_names=default_names("u", m))
-        problem = controller.replace(solver=ActiveSet()).init(rest).record
-        reduced = problem.factors
-        if not (status := first_failure(problem.status, reduced.status)) == Status.solved:
-            raise ValueError(f"ExplicitMPC: {Status[status]}")
-        conditions = [_significant(c) for c in (problem.window, reduced.equalities)]
-        found = list(itertools.islice(regions(reduced, np.vstack(conditions)), limit + 1))
-        if len(found) > limit:
-            raise ValueError(
-                f"The explicit law has more than max_regions = {limit} regions. Shorten the "
-                "horizon, drop constraints, raise max_regions, or use the MPC itself."
-            )
-        if not found:
-            raise ValueError("No window has room for a plan. Widen the bounds.")
-        sides, gains = (
-            jnp.asarray(np.array(a), reduced.lower.dtype) for a in zip(*found, strict=True)
-        )
-        law = PiecewiseAffine(sides, gains, reduced.equalities)
+        max_regions = as_count(max_regions, "max_regions")
+        record = _record(controller)
+        law = _tabulate(record, max_regions)
         self.blueprint = Blueprint(
-            {"controller": controller, "max_regions": limit},
-            dataclasses.replace(problem, solver=law, factors=None),
+            arguments={"controller": controller, "max_regions": max_regions},
+            result=dataclasses.replace(record, solver=law, factors=None),
         )
 
     @property
@@ -96,27 +79,61 @@ class ExplicitMPC(Designed):
         return len(self.blueprint.result.solver.gains)
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> MPCState:
-        problem = self.blueprint.result
-        return MPCState(problem, remember(problem.rules, None, last_window(past, self.sizes)))
+        record = self.blueprint.result
+        return MPCState(record, remember(record.rules, None, last_window(past, self.sizes)))
 
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
-        if checked(reference, self.blueprint.arguments["controller"].terminal).looks_ahead(
-            self.sizes
-        ):
+        if checked(reference, self._controller.terminal).looks_ahead(self.sizes):
             raise ValueError("ExplicitMPC takes setpoints only. Give the Reference preview=False.")
-        u, memory, info = sample.step(*state, reference)
+        u, memory, info = sample.step(state.record, state.memory, reference)
         return u, state._replace(memory=memory), info
 
     def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:
-        return self.blueprint.arguments["controller"].observe(state, u, y)
+        return self._controller.observe(state, u, y)
+
+    @property
+    def _controller(self) -> MPC:
+        return self.blueprint.arguments["controller"]
 
 
-def _significant(conditions: Any) -> np.ndarray:
+def _record(controller: MPC) -> Record:
+    """Return the controller's record, with its problem in least-distance form."""
+    m, p, lag, _ = controller.sizes
+    rest = Trajectory(np.zeros((lag, m)), np.zeros((lag, p)), input_names=default_names("u", m))
+    record = controller.replace(solver=ActiveSet()).init(rest).record
+    status = first_failure(record.status, record.factors.status)
+    if status != Status.solved:
+        raise ValueError(f"ExplicitMPC: {Status[status]}")
+    return record
+
+
+def _tabulate(record: Record, max_regions: int) -> PiecewiseAffine:
+    """Return the record's solution as a table, with a law for each region."""
+    reduced = record.factors
+    conditions = np.vstack([_significant(record.window), _significant(reduced.equalities)])
+    found = list(itertools.islice(regions(reduced, conditions), max_regions + 1))
+    if len(found) > max_regions:
+        raise ValueError(
+            f"The explicit law has more than max_regions = {max_regions} regions. "
+            "Shorten the horizon, drop constraints, raise max_regions, or use the MPC itself."
+        )
+    if not found:
+        raise ValueError("No window has room for a plan. Widen the bounds.")
+    dtype = reduced.lower.dtype
+    return PiecewiseAffine(
+        sides=jnp.asarray(np.array([region.sides for region in found]), dtype),
+        gains=jnp.asarray(np.array([region.gain for region in found]), dtype),
+        equalities=reduced.equalities,
+    )
+
+
+def _significant(conditions: Consistency) -> np.ndarray:
     """Return unit rows that span the conditions, without those that are only rounding."""
-    residual, size = np.asarray(conditions.residual, float), np.asarray(conditions.size, float)
+    residual = np.asarray(conditions.residual, float)
     if not len(residual):
         return residual
+    size = np.asarray(conditions.size, float)
     size = np.where(size > 0, size, 1)
-    _, values, rows = np.linalg.svd(residual / size, full_matrices=False)
-    rows = rows[values > tolerances(conditions.size.dtype).consistency] * size
+    _, singular_values, rows = np.linalg.svd(residual / size, full_matrices=False)
+    rows = rows[singular_values > tolerances(conditions.size.dtype).consistency] * size
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -20,6 +20,8 @@ from djmpc.solvers.tolerances import tolerances
 
 _THIN = 1e-9
 """A region whose largest ball is this small beside the bounds has no interior."""
+_LP_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+"""Tighter than `_THIN`, so that a radius of that size can be trusted."""
 
 
 class Region(NamedTuple):
@@ -29,80 +31,132 @@ class Region(NamedTuple):
     gain: np.ndarray
 
 
+class _Problem(NamedTuple):
+    """Minimise ‖v‖ subject to G v ≤ room θ. The outputs are H v + F θ."""
+
+    G: np.ndarray
+    room: np.ndarray
+    H: np.ndarray
+    F: np.ndarray
+    rounding: float
+    """The relative size below which a value counts as zero."""
+
+
 def regions(reduced: Reduced, conditions: np.ndarray) -> Iterator[Region]:
     """Yield every region, among the θ with a first entry of one and `conditions @ θ = 0`."""
-    M, D, H, F, lower, upper = (
-        np.asarray(array, float)
-        for array in (
-            reduced.rows.of_x,
-            reduced.rows.of_theta,
-            reduced.outputs.of_x,
-            reduced.outputs.of_theta,
-            reduced.lower,
-            reduced.upper,
-        )
-    )
-    rounding, one = tolerances(reduced.lower.dtype).dependence, np.eye(D.shape[1])[0]
-    # One side a row: G v ≤ room θ.
-    bounds = np.r_[upper, -lower]
-    G = np.vstack([M, -M])[finite := np.isfinite(bounds)]
-    room = np.outer(bounds[finite], one) - np.vstack([D, -D])[finite]
-    if not len(G):
-        yield Region(room, F)
+    problem = _one_sided(reduced)
+    if not len(problem.G):
+        yield Region(problem.room, problem.F)
         return
 
-    # θ = basis (1, φ), with φ in the units of v, so that a ball's radius has a meaning.
-    free = null_space(conditions, rcond=np.sqrt(rounding)) if len(conditions) else np.eye(len(one))
-    along = free @ null_space(free[:1])
-    moving = np.linalg.pinv(room @ along, rcond=rounding) @ orth(room @ along, rcond=rounding)
     scale = float(reduced.extent) if np.isfinite(reduced.extent) else 1.0
-    basis = np.c_[free @ free[0] / (free[0] @ free[0]), scale * along @ moving]
-
-    first = _first_set(G, room @ basis / scale)
-    pending, seen = deque([first]), {first}
+    basis = _parameter_basis(problem, conditions, scale)
+    addable = np.flatnonzero(problem.G.any(axis=1)).tolist()
+    first = _first_set(problem.G, problem.room @ basis / scale)
+    pending = deque([first])
+    seen = {first}
     while pending:
         active = pending.popleft()
-        rows, neighbours = sorted(active), [active - {row} for row in active]
-        if not rows or np.linalg.matrix_rank(G[rows], np.sqrt(rounding) / 100) == len(rows):
-            inverse = np.linalg.pinv(G[rows])
-            v = inverse @ room[rows]
-            sides = G @ v - room
-            sides[rows] = inverse.T @ v  # The multipliers, negated.
-            sizes = np.linalg.norm(room @ basis, axis=1) + np.linalg.norm(v @ basis)
-            sides[np.linalg.norm(sides @ basis, axis=1) <= rounding * sizes] = 0
-            if (radius := _largest_ball(sides @ basis)[-1]) < -_THIN:
+        rows = sorted(active)
+        neighbours = [active - {row} for row in active]
+        if _independent(problem, rows):
+            region = _region_of(problem, rows, basis)
+            _, radius = _largest_ball(region.sides @ basis)
+            if radius < -_THIN:
                 continue
             if radius > _THIN:
-                norms = np.linalg.norm(sides @ basis, axis=1, keepdims=True)
-                yield Region(sides / np.where(norms > 0, norms, 1), H @ v + F)
-            neighbours += [active | {row} for row in np.flatnonzero(G.any(axis=1)).tolist()]
+                yield _with_unit_sides(region, basis)
+            neighbours += [active | {row} for row in addable]
         pending += [candidate for candidate in neighbours if candidate not in seen]
         seen.update(neighbours)
 
 
-def _largest_ball(sides: np.ndarray) -> np.ndarray:
+def _one_sided(reduced: Reduced) -> _Problem:
+    """Rewrite lower ≤ M v + D θ ≤ upper with a row for each finite bound, in float64."""
+    M = np.asarray(reduced.rows.of_x, float)
+    D = np.asarray(reduced.rows.of_theta, float)
+    bounds = np.r_[np.asarray(reduced.upper, float), -np.asarray(reduced.lower, float)]
+    finite = np.isfinite(bounds)
+    one = np.eye(D.shape[1])[0]
+    return _Problem(
+        G=np.vstack([M, -M])[finite],
+        room=np.outer(bounds[finite], one) - np.vstack([D, -D])[finite],
+        H=np.asarray(reduced.outputs.of_x, float),
+        F=np.asarray(reduced.outputs.of_theta, float),
+        rounding=tolerances(reduced.lower.dtype).dependence,
+    )
+
+
+def _parameter_basis(problem: _Problem, conditions: np.ndarray, scale: float) -> np.ndarray:
+    """Return the basis in θ = basis (1, φ), for the θ that meet the conditions.
+
+    φ is in the units of v, so that a ball's radius has a meaning.
+    """
+    rounding = problem.rounding
+    if len(conditions):
+        free = null_space(conditions, rcond=np.sqrt(rounding))
+    else:
+        free = np.eye(problem.room.shape[1])
+    origin = free @ free[0] / (free[0] @ free[0])
+    directions = free @ null_space(free[:1])  # They leave the first entry of θ as it is.
+    effect = problem.room @ directions
+    unit_moves = np.linalg.pinv(effect, rcond=rounding) @ orth(effect, rcond=rounding)
+    return np.c_[origin, scale * directions @ unit_moves]
+
+
+def _independent(problem: _Problem, rows: list[int]) -> bool:
+    """Whether these rows of G are linearly independent."""
+    if not rows:
+        return True
+    tolerance = np.sqrt(problem.rounding) / 100
+    return np.linalg.matrix_rank(problem.G[rows], tolerance) == len(rows)
+
+
+def _region_of(problem: _Problem, rows: list[int], basis: np.ndarray) -> Region:
+    """Return the region, which may be empty, where these independent rows are the active ones."""
+    inverse = np.linalg.pinv(problem.G[rows])
+    v = inverse @ problem.room[rows]
+    sides = problem.G @ v - problem.room
+    sides[rows] = inverse.T @ v  # The multipliers, negated.
+    sizes = np.linalg.norm(problem.room @ basis, axis=1) + np.linalg.norm(v @ basis)
+    only_rounding = np.linalg.norm(sides @ basis, axis=1) <= problem.rounding * sizes
+    sides[only_rounding] = 0
+    return Region(sides, problem.H @ v + problem.F)
+
+
+def _with_unit_sides(region: Region, basis: np.ndarray) -> Region:
+    """Scale each side to unit length in (1, φ)."""
+    norms = np.linalg.norm(region.sides @ basis, axis=1, keepdims=True)
+    return region._replace(sides=region.sides / np.where(norms > 0, norms, 1))
+
+
+def _largest_ball(sides: np.ndarray) -> tuple[np.ndarray, float]:
     """Return a centre and a radius up to one in sides (1, φ) ≤ 0: negative if that is empty."""
     norms = np.linalg.norm(sides, axis=1)
     sides = sides[norms > 0] / norms[norms > 0, None]
+    dimension = sides.shape[1] - 1
+    # The variables are the centre, then the radius.
     result = linprog(
-        -np.eye(sides.shape[1])[-1],
-        np.c_[sides[:, 1:], np.ones(len(sides))],
-        -sides[:, 0],
-        bounds=[(None, None)] * (sides.shape[1] - 1) + [(None, 1)],
-        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+        c=-np.eye(dimension + 1)[-1],
+        A_ub=np.c_[sides[:, 1:], np.ones(len(sides))],
+        b_ub=-sides[:, 0],
+        bounds=[(None, None)] * dimension + [(None, 1)],
+        options=_LP_OPTIONS,
     )
     if not result.success:
         raise ValueError(
             f"A region could not be tested ({result.message}). Use float64, or raise R."
         )
-    return result.x
+    return result.x[:-1], result.x[-1]
 
 
 def _first_set(G: np.ndarray, room: np.ndarray) -> frozenset[int]:
-    """Return the active set at one feasible parameter."""
-    *point, radius = _largest_ball(np.c_[-room, G])
-    bound = room @ np.r_[1, point[: room.shape[1] - 1]]
-    found = solve_qp(np.eye(G.shape[1]), np.zeros(G.shape[1]), G, -np.inf, bound + _THIN)
+    """Return the active set at one feasible parameter, where G v ≤ room (1, φ)."""
+    centre, radius = _largest_ball(np.c_[-room, G])
+    phi = centre[: room.shape[1] - 1]
+    bound = room @ np.r_[1, phi]
+    n = G.shape[1]
+    found = solve_qp(np.eye(n), np.zeros(n), G, -np.inf, bound + _THIN)
     if radius < -_THIN or not found.ok:
         raise ValueError("No window has a plan that meets the constraints. Widen the bounds.")
     slack = bound - G @ np.asarray(found.x, float)
