@@ -67,13 +67,10 @@ class NetworkedMPC(Controller):
         expect(controller, MPC, "controller", "MPC(predictor, cost)")
         expect(trigger, Trigger | None, "trigger", "EventTrigger(0.01, max_interval=10)")
         if trigger is not None:
-            per_channel(trigger.threshold, controller.sizes.outputs, "threshold")
-            if trigger.max_interval > controller.sizes.horizon:
-                raise ValueError(
-                    f"max_interval = {trigger.max_interval} is more than the horizon of "
-                    f"{controller.sizes.horizon}. Lower it, or lengthen the horizon."
-                )
-        self.controller, self.trigger, self.buffered = controller, trigger, bool(buffered)
+            _check_trigger(trigger, controller.sizes)
+        self.controller = controller
+        self.trigger = trigger
+        self.buffered = bool(buffered)
         self.lost = None if lost is None else _as_flags(lost)
 
     @property
@@ -98,13 +95,20 @@ class NetworkedMPC(Controller):
         return state._replace(memory=memory, time=state.time + 1)
 
 
+def _check_trigger(trigger: Trigger, sizes: Sizes) -> None:
+    per_channel(trigger.threshold, sizes.outputs, "threshold")
+    if trigger.max_interval > sizes.horizon:
+        raise ValueError(
+            f"max_interval = {trigger.max_interval} is more than the horizon of {sizes.horizon}. "
+            "Lower it, or lengthen the horizon."
+        )
+
+
 def _as_flags(lost: Values) -> Array:
     flags = as_finite(lost, "lost")
-    if (
-        flags.ndim != 1
-        or not flags.size
-        or (is_concrete(flags) and not np.isin(flags, (0, 1)).all())
-    ):
+    is_sequence = flags.ndim == 1 and flags.size > 0
+    not_binary = is_concrete(flags) and not np.isin(flags, (0, 1)).all()
+    if not is_sequence or not_binary:
         raise ValueError("lost must hold one flag a sample, such as [False, False, True].")
     return flags != 0
 
@@ -116,47 +120,75 @@ def _init(controller: MPC, window: Window) -> NetworkedState:
         condensed(controller, preview=True),
         controller.constraints,
         controller.solver,
-        1,
+        steps_per_solve=1,
         averaging=controller.predictor.averaging,
         whole_plans=True,
     )
     memory = remember(record.rules, start, window, whole_plans=True)
     m, p, _, horizon = controller.sizes
-    targets, time = jnp.zeros((horizon, 2 * m + p), memory.plan.dtype), jnp.zeros((), jnp.int32)
-    return NetworkedState(record, memory, targets, jnp.array(True), memory.plan[0], time)
+    return NetworkedState(
+        record=record,
+        memory=memory,
+        targets=jnp.zeros((horizon, 2 * m + p), memory.plan.dtype),
+        pending=jnp.array(True),
+        last_input=memory.plan[0],
+        time=jnp.zeros((), jnp.int32),
+    )
 
 
 @eqx.filter_jit
 def _step(
     networked: NetworkedMPC, state: NetworkedState, reference: Reference, lost: Array
 ) -> tuple[Array, NetworkedState, StepInfo]:
-    sizes, memory, trigger = networked.sizes, state.memory, networked.trigger
     if networked.lost is not None:
         lost |= networked.lost[state.time % len(networked.lost)]
-    targets = jnp.hstack([*reference.rows(sizes, sizes.horizon), reference.prices(sizes)])
-    targets, planned_for = (
-        targets.astype(state.targets.dtype),
-        receding.rest_of(state.targets, memory.age),
-    )
-    covered = memory.age + jnp.arange(sizes.horizon) < sizes.horizon
-    wanted = (
-        state.pending | jnp.any((targets != planned_for) & covered[:, None]) | (memory.age == 0)
-    )
-    wanted |= (
-        receding.is_due(memory, networked.controller.steps_per_solve)
-        if trigger is None
-        else trigger.fires(memory)
-    )
+    targets = _targets(reference, networked.sizes).astype(state.targets.dtype)
+    wanted = _wants_plan(networked, state, targets)
     sent = wanted & ~lost
-    u, memory, info = sample.step(state.record, memory, reference, due=sent)
-    stranded = lost & ((memory.age >= sizes.horizon) | (not networked.buffered))
+    u, memory, info = sample.step(state.record, state.memory, reference, due=sent)
+
+    rules = state.record.rules
+    if networked.buffered:
+        stranded = lost & (memory.age >= networked.sizes.horizon)
+    else:
+        stranded = lost
+        held = receding.with_given(rules, state.last_input[None], reference)[0]
+        u = jnp.where(lost, held, u)
+    lower, upper = rules.input_range
+    u = jnp.where(stranded, jnp.clip(u, lower[0], upper[0]), u)
     status = first_failure(require(~stranded, Status.disconnected), info.status)
-    if not networked.buffered:
-        u = jnp.where(
-            lost, receding.with_given(state.record.rules, state.last_input[None], reference)[0], u
-        )
-    u = jnp.where(stranded, jnp.clip(u, *(limit[0] for limit in state.record.rules.input_range)), u)
+
     replaced = sent & info.ok
-    targets = jnp.where(replaced, targets, state.targets)
-    new = NetworkedState(state.record, memory, targets, wanted & ~replaced, u, state.time)
+    new = state._replace(
+        memory=memory,
+        targets=jnp.where(replaced, targets, state.targets),
+        pending=wanted & ~replaced,
+        last_input=u,
+    )
     return u, new, StepInfo(status, info.iterations, info.violation, {"sent": sent})
+
+
+def _targets(reference: Reference, sizes: Sizes) -> Float[Array, "horizon columns"]:
+    """Return the input references, the output references and the prices, side by side."""
+    u, y = reference.rows(sizes, sizes.horizon)
+    return jnp.hstack([u, y, reference.prices(sizes)])
+
+
+def _wants_plan(networked: NetworkedMPC, state: NetworkedState, targets: Array) -> Bool[Array, ""]:
+    """Whether to solve at this sample, if the network allows it."""
+    memory = state.memory
+    if networked.trigger is None:
+        due = receding.is_due(memory, networked.controller.steps_per_solve)
+    else:
+        due = networked.trigger.fires(memory)
+    made_for_this_sample = memory.age == 0
+    return state.pending | _departs_from_plan(state, targets) | made_for_this_sample | due
+
+
+def _departs_from_plan(state: NetworkedState, targets: Array) -> Bool[Array, ""]:
+    """Whether the targets differ from the plan's, at a step that the plan still covers."""
+    age = state.memory.age
+    horizon = len(targets)
+    planned_for = receding.rest_of(state.targets, age)
+    covered = age + jnp.arange(horizon) < horizon
+    return jnp.any((targets != planned_for) & covered[:, None])

@@ -36,10 +36,12 @@ class FilterState(NamedTuple):
     keep: Record
     """The problem with the first input fixed to the proposal."""
     change: Record
+    """The problem that finds the input nearest to the proposal."""
     memory: Memory
     warm_start: Any
     """Of `keep`; the memory has that of `change`."""
     policy: Any
+    """The policy's state, if it is a controller."""
 
 
 class SafetyFilter(Controller):
@@ -85,39 +87,42 @@ class SafetyFilter(Controller):
     ) -> None:
         expect(predictor, Predictor, "predictor", "SPC(...)")
         expect(terminal, Terminal | None, "terminal", "ArtificialEquilibrium(0.0)")
-        self.predictor, self.policy, self.terminal = predictor, policy, terminal
-        self.constraints, self.weight = as_constraints(constraints), as_weight(weight, "weight")
-        if not predictor.strictly_convex or any(isinstance(c, Soft) for c in self.constraints):
+        self.predictor = predictor
+        self.policy = policy
+        self.terminal = terminal
+        self.constraints = as_constraints(constraints)
+        self.weight = as_weight(weight, "weight")
+        any_soft = any(isinstance(constraint, Soft) for constraint in self.constraints)
+        if any_soft or not predictor.strictly_convex:
             raise ValueError(
-                "With Soft or SparseHankel every proposal would pass. Give hard constraints, and a "
-                "predictor such as SPC."
+                "With Soft or SparseHankel every proposal would pass. "
+                "Give hard constraints, and a predictor such as SPC."
             )
-        if isinstance(policy, Controller):
-            if policy.senses or policy.sizes[:2] != predictor.sizes[:2]:
-                raise ValueError(
-                    "The policy must have the predictor's inputs and outputs, and act on past "
-                    "samples alone."
-                )
-        elif policy is not None and not callable(policy):
-            raise ValueError("policy must be a controller, or a function of (past, reference).")
+        _check_policy(policy, predictor.sizes)
         self.solver = suitable_solver(solver, predictor, None)
         check_shapes(_parts(self, fixed=True), predictor.sizes)
 
     @property
     def sizes(self) -> Sizes:
         own = self.predictor.sizes
-        other = self.policy.sizes if isinstance(self.policy, Controller) else own
+        if not isinstance(self.policy, Controller):
+            return own
+        other = self.policy.sizes
         return own._replace(lag=max(own.lag, other.lag), horizon=max(own.horizon, other.horizon))
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> FilterState:
-        policy = self.policy.init(past, reference) if isinstance(self.policy, Controller) else None
-        return _init(self, last_window(past, self.predictor.sizes))._replace(policy=policy)
+        policy_state = None
+        if isinstance(self.policy, Controller):
+            policy_state = self.policy.init(past, reference)
+        state = _init(self, last_window(past, self.predictor.sizes))
+        return state._replace(policy=policy_state)
 
     def filter(
         self, state: FilterState, u: Values, reference: Reference | None = None
     ) -> tuple[Array, FilterState, StepInfo]:
         """Like `step`, for the proposal `u`. Targets and disturbances come from `reference`."""
-        proposal, m = jnp.atleast_1d(as_floats(u, "The proposal")), self.sizes.inputs
+        m = self.sizes.inputs
+        proposal = jnp.atleast_1d(as_floats(u, "The proposal"))
         if proposal.shape != (m,):
             raise ValueError(f"The proposal has shape {proposal.shape}, but an input has {(m,)}.")
         given = checked(Reference() if reference is None else reference, self.terminal)
@@ -128,26 +133,61 @@ class SafetyFilter(Controller):
     def step(self, state: FilterState, reference: Reference) -> tuple[Array, FilterState, StepInfo]:
         expect(reference, Reference, "reference", "Reference(u=..., y=...)")
         if isinstance(self.policy, Controller):
-            proposal, inner, first = self.policy.step(state.policy, reference)
-            u, state, info = self.filter(state._replace(policy=inner), proposal, reference)
-            status, details = first_failure(info.status, first.status), first.details | info.details
-            return u, state, StepInfo(status, info.iterations, first.violation, details)
-        if self.policy is not None:
-            return self.filter(
-                state, _propose(self.policy, state.memory.window, reference), reference
-            )
-        if self.terminal is not None and self.terminal.needs_input_reference():
-            raise ValueError(
-                f"reference.u cannot be both the proposal and the target of "
-                f"{type(self.terminal).__name__}. Give a policy, or call filter."
-            )
-        return self.filter(state, reference.rows(self.sizes, 1)[0][0], reference)
+            proposal, policy_state, policy_info = self.policy.step(state.policy, reference)
+            u, state, info = self.filter(state._replace(policy=policy_state), proposal, reference)
+            return u, state, _joined(info, policy_info)
+        if self.policy is None:
+            proposal = _proposal_in(reference, self.terminal, self.sizes)
+        else:
+            proposal = _propose(self.policy, state.memory.window, reference)
+        return self.filter(state, proposal, reference)
 
     def observe(self, state: FilterState, u: Values, y: Values) -> FilterState:
         if isinstance(self.policy, Controller):
             state = state._replace(policy=self.policy.observe(state.policy, u, y))
         memory = sample.observe(state.change.filter, state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory)
+
+
+def _check_policy(policy: Policy | None, sizes: Sizes) -> None:
+    if isinstance(policy, Controller):
+        same_channels = policy.sizes[:2] == sizes[:2]
+        if policy.senses or not same_channels:
+            raise ValueError(
+                "The policy must have the predictor's inputs and outputs, "
+                "and act on past samples alone."
+            )
+    elif policy is not None and not callable(policy):
+        raise ValueError("policy must be a controller, or a function of (past, reference).")
+
+
+def _proposal_in(reference: Reference, terminal: Terminal | None, sizes: Sizes) -> Array:
+    """Return the present row of `reference.u`, which is the proposal if there is no policy."""
+    if terminal is not None and terminal.needs_input_reference():
+        name = type(terminal).__name__
+        raise ValueError(
+            f"reference.u cannot be both the proposal and the target of {name}. "
+            "Give a policy, or call filter."
+        )
+    u, _ = reference.rows(sizes, 1)
+    return u[0]
+
+
+@eqx.filter_jit
+def _propose(policy: Callable[..., Array], window: Window, reference: Reference) -> Array:
+    u, y = window
+    past = Trajectory(u, y, input_names=default_names("u", u.shape[1]))
+    return policy(past, reference)
+
+
+def _joined(filter_info: StepInfo, policy_info: StepInfo) -> StepInfo:
+    """Return one report of both steps. The filter's constraints are hard: it has no violation."""
+    return StepInfo(
+        status=first_failure(filter_info.status, policy_info.status),
+        iterations=filter_info.iterations,
+        violation=policy_info.violation,
+        details=policy_info.details | filter_info.details,
+    )
 
 
 class _Nearness(Part):
@@ -162,15 +202,19 @@ class _Nearness(Part):
     def terms(self, signals: Signals, own: Array) -> Terms:
         assert signals.extra is not None
         weight, status = weight_matrix(self.weight, signals.sizes.inputs, "weight", own.dtype)
-        change, small = signals.u_future[0] - signals.extra, _TIE_BREAK[own.dtype.itemsize]
+        change = signals.u_future[0] - signals.extra
+        move_scale = 1 if self.fixed else _TIE_BREAK[own.dtype.itemsize]
         costs = [
             weighted_square(change, weight),
-            weighted_square(signals.moves[1:], (1 if self.fixed else small) * weight),
+            weighted_square(signals.moves[1:], move_scale * weight),
         ]
-        return Terms(costs, zeros=[change] * self.fixed, status=status)
+        zeros = [change] if self.fixed else []
+        return Terms(costs, zeros=zeros, status=status)
 
 
 class _WithoutCost(Part):
+    """A terminal ingredient as a safe set: its constraints alone."""
+
     terminal: Terminal
 
     def retarget(self, signals: Signals) -> Signals:
@@ -188,26 +232,29 @@ def _parts(safety: SafetyFilter, *, fixed: bool) -> list[Part]:
 @eqx.filter_jit
 @precise
 def _init(safety: SafetyFilter, window: Window) -> FilterState:
-    whole, sizes = safety.predictor.prediction(), safety.predictor.sizes
-    prediction = Prediction.of(whole.gain, whole.status, window=whole.window)
-    preview = any(constraint.given_inputs() for constraint in safety.constraints)
-    (keep, first), (change, second) = (
-        factorise(
-            condense(prediction, sizes, _parts(safety, fixed=fixed), preview=preview),
-            safety.constraints,
-            safety.solver,
-            1,
-            averaging=safety.predictor.averaging,
-        )
-        for fixed in (True, False)
+    whole = safety.predictor.prediction()
+    cheapest = Prediction.of(whole.gain, whole.status, window=whole.window)
+    keep, keep_start = _factorise(safety, cheapest, fixed=True)
+    change, change_start = _factorise(safety, cheapest, fixed=False)
+    return FilterState(
+        keep=keep,
+        change=change,
+        memory=remember(change.rules, change_start, window),
+        warm_start=keep_start,
+        policy=None,
     )
-    return FilterState(keep, change, remember(change.rules, second, window), first, None)
 
 
-@eqx.filter_jit
-def _propose(policy: Callable[..., Array], window: Window, reference: Reference) -> Array:
-    return policy(
-        Trajectory(*window, input_names=default_names("u", window[0].shape[1])), reference
+def _factorise(safety: SafetyFilter, prediction: Prediction, *, fixed: bool) -> tuple[Record, Any]:
+    """Return the record and the cold start of one of the two problems."""
+    parts = _parts(safety, fixed=fixed)
+    preview = any(constraint.given_inputs() for constraint in safety.constraints)
+    return factorise(
+        condense(prediction, safety.predictor.sizes, parts, preview=preview),
+        safety.constraints,
+        safety.solver,
+        steps_per_solve=1,
+        averaging=safety.predictor.averaging,
     )
 
 
@@ -215,15 +262,25 @@ def _propose(policy: Callable[..., Array], window: Window, reference: Reference)
 def _filter(
     state: FilterState, proposal: Float[Array, " m"], reference: Reference
 ) -> tuple[Array, Memory, Any, StepInfo]:
-    keep, change, memory, start, _ = state
-    proposal = receding.with_given(keep.rules, proposal.astype(memory.plan.dtype)[None], reference)[
-        0
-    ]
-    _, kept, first = sample.step(keep, memory._replace(warm_start=start), reference, proposal)
-    memory = kept._replace(warm_start=memory.warm_start)
-    u, memory, info = sample.step(change, memory, reference, proposal, due=~first.ok)
-    lower, upper = keep.rules.input_range
-    u = jnp.where(first.ok & jnp.all((lower[0] <= proposal) & (proposal <= upper[0])), proposal, u)
-    details = {"change": jnp.where(jnp.isfinite(proposal), u - proposal, 0)}
-    iterations = first.iterations + info.iterations
-    return u, memory, kept.warm_start, StepInfo(info.status, iterations, info.violation, details)
+    """Try to keep the proposal, else change it. The third result is the warm start of `keep`."""
+    rules = state.keep.rules
+    proposal = proposal.astype(state.memory.plan.dtype)
+    proposal = receding.with_given(rules, proposal[None], reference)[0]
+
+    # The two problems share the last safe plan, but each has its own warm start.
+    memory = state.memory._replace(warm_start=state.warm_start)
+    _, memory, kept = sample.step(state.keep, memory, reference, proposal)
+    keep_start = memory.warm_start
+    memory = memory._replace(warm_start=state.memory.warm_start)
+    u, memory, changed = sample.step(state.change, memory, reference, proposal, due=~kept.ok)
+
+    lower, upper = rules.input_range
+    in_bounds = jnp.all((lower[0] <= proposal) & (proposal <= upper[0]))
+    u = jnp.where(kept.ok & in_bounds, proposal, u)
+    info = StepInfo(
+        status=changed.status,
+        iterations=kept.iterations + changed.iterations,
+        violation=changed.violation,
+        details={"change": jnp.where(jnp.isfinite(proposal), u - proposal, 0)},
+    )
+    return u, memory, keep_start, info

@@ -43,10 +43,13 @@ class EventTrigger(Trigger):
     """
 
     def __init__(self, threshold: Values, *, max_interval: int) -> None:
+        # Without this method, type checkers take the constructor from the fields.
         super().__init__(threshold, max_interval=max_interval)
 
     def difference(self, memory: Memory) -> Array:
-        return memory.window[1][-1] - jnp.take(memory.outputs, memory.age - 1, axis=0, mode="clip")
+        _, measured = memory.window
+        predicted = jnp.take(memory.outputs, memory.age - 1, axis=0, mode="clip")
+        return measured[-1] - predicted
 
 
 class SelfTrigger(Trigger):
@@ -60,4 +63,5 @@ class SelfTrigger(Trigger):
         super().__init__(threshold, max_interval=max_interval)
 
     def difference(self, memory: Memory) -> Array:
-        return jnp.take(memory.outputs, memory.age, axis=0, mode="clip") - memory.outputs[0]
+        present = jnp.take(memory.outputs, memory.age, axis=0, mode="clip")
+        return present - memory.outputs[0]
