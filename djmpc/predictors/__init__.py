@@ -1,1 +1,18 @@
-"""Predictors: each turns data or a model into the same `Prediction` record."""
+"""Predictors: each turns data or a model into the same `Prediction` record.
+
+    Predictor
+        StateSpace                     from a model
+        DataPredictor                  from a Hankel matrix
+            Regularised                RobustHankel, LowRankHankel, DeePC
+            LeastSquaresPredictor      ProjectedHankel, GammaDDPC, SignalMatrix, SparseHankel
+                ExactPredictor         NominalHankel, SPC
+            StochasticHankel
+        Derived                        from another predictor
+            Wrapper                    Segmented, Rescaled, OffsetFree
+            FinalControlError
+
+`LiftedHankel` stands apart: it is nonlinear, so it has no such record.
+
+Equinox modules are dataclasses to a type checker, which gives a class without `__init__` one made
+from its fields. That is why some classes here repeat their parent's constructor.
+"""

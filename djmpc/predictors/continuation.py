@@ -7,8 +7,7 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, precise
 from djmpc.data.trajectory import Trajectory, as_signal
-from djmpc.predictors.interface import Predictor, last_window
-from djmpc.status import Status
+from djmpc.predictors.interface import Predictor, last_window, nan_if_failed
 
 
 def simulate_from_data(
@@ -32,16 +31,21 @@ def simulate_from_data(
 @eqx.filter_jit
 @precise
 def _simulate(predictor: Predictor, window: tuple[Array, Array], u: Array) -> Array:
-    prediction, (m, p, lag, horizon) = predictor.prediction(), predictor.sizes
+    m, p, lag, horizon = predictor.sizes
+    prediction = predictor.prediction()
     dtype = prediction.gain.dtype
 
     def advance(window: tuple[Array, Array], block: Array) -> tuple[tuple[Array, Array], Array]:
-        inputs = jnp.vstack([window[0], block])
-        regressor = jnp.concatenate([jnp.ones(1, dtype), inputs.ravel(), window[1].ravel()])
-        outputs = (prediction.gain @ regressor).reshape(horizon, p)
-        return (inputs[-lag:], jnp.vstack([window[1], outputs])[-lag:]), outputs
+        u_past, y_past = window
+        inputs = jnp.vstack([u_past, block])
+        regressor = jnp.concatenate([jnp.ones(1, dtype), inputs.ravel(), y_past.ravel()])
+        y_future = (prediction.gain @ regressor).reshape(horizon, p)
+        outputs = jnp.vstack([y_past, y_future])
+        return (inputs[-lag:], outputs[-lag:]), y_future
 
-    blocks = jnp.pad(u.astype(dtype), ((0, -len(u) % horizon), (0, 0)), mode="edge")
-    start = window[0].astype(dtype), window[1].astype(dtype)
-    _, outputs = lax.scan(advance, start, blocks.reshape(-1, horizon, m))
-    return jnp.where(prediction.status == Status.solved, outputs.reshape(-1, p)[: len(u)], jnp.nan)
+    missing = -len(u) % horizon
+    held = jnp.pad(u.astype(dtype), ((0, missing), (0, 0)), mode="edge")
+    u_past, y_past = window
+    start = (u_past.astype(dtype), y_past.astype(dtype))
+    _, y = lax.scan(advance, start, held.reshape(-1, horizon, m))
+    return nan_if_failed(y.reshape(-1, p)[: len(u)], prediction.status)

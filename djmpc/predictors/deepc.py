@@ -39,7 +39,7 @@ class DeePC(Regularised):
 
     def prediction(self) -> Prediction:
         stacked, status = self.weighted(slack_steps=self.lag)
-        known, wanted = jnp.split(stacked, [len(stacked) - self.horizon * self.sizes.outputs])
+        known, wanted = self.split_future(stacked)
         # Without noise the future outputs have no freedom left, so they stay out of the factor.
         L, exciting = regularised_factor(self, known)
         inverse = solve_lower(L, jnp.eye(len(L), dtype=L.dtype))

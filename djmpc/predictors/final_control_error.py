@@ -4,17 +4,19 @@ from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array, Float
 
 from djmpc.arrays import as_count
-from djmpc.data.trajectory import Data, Trajectory
-from djmpc.predictors.interface import ModelDoubt, Prediction, Predictor, Sizes
+from djmpc.data.trajectory import Data
+from djmpc.predictors.derived import Derived
+from djmpc.predictors.interface import ModelDoubt, Prediction, Sizes
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.spc import SPC
+from djmpc.predictors.toeplitz import block_toeplitz
 from djmpc.solvers.linalg import solve_lower
 
 
-class FinalControlError(Predictor):
+class FinalControlError(Derived):
     """Minimises the expected cost over the posterior of an ARX model (after Chiuso et al., 2023).
 
     It predicts with the least-squares ARX model of order `lag`, and adds the variance that the
@@ -30,12 +32,13 @@ class FinalControlError(Predictor):
 
     def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
         self.model = SPC(data, lag=lag, horizon=1, affine=affine)
-        self.lag, self.horizon = self.model.lag, as_count(horizon, "horizon")
+        self.lag = self.model.lag
+        self.horizon = as_count(horizon, "horizon")
         self.sizes.check()
 
     @property
-    def sizes(self) -> Sizes:
-        return self.model.sizes._replace(horizon=self.horizon)
+    def inner(self) -> SPC:
+        return self.model
 
     @property
     def data(self) -> Data:
@@ -47,25 +50,25 @@ class FinalControlError(Predictor):
         """Whether the model has a constant term."""
         return self.model.affine
 
-    def logged(self) -> tuple[Trajectory, ...]:
-        return self.model.logged()
-
-    @property
-    def excitation_needed(self) -> int:
-        return self.model.excitation_needed
-
     def prediction(self) -> Prediction:
-        fit, (_, p, lag, horizon) = self.model.fit(), self.sizes
-        # An error in one step's equation reaches the later outputs through the model's own past.
-        blocks = fit.gain[:, -lag * p :].reshape(p, lag, p).transpose(1, 0, 2)
-        place = lag - np.subtract.outer(np.arange(horizon), np.arange(horizon))
-        padded = jnp.concatenate([blocks, jnp.zeros_like(blocks[:1])])
-        feedback = padded[np.where((place >= 0) & (place < lag), place, lag)].transpose(0, 2, 1, 3)
-        identity = jnp.eye(horizon * p, dtype=fit.gain.dtype)
+        fit = self.model.fit()
         doubt = ModelDoubt(
-            response=solve_lower(identity - feedback.reshape(identity.shape), identity),
+            response=_error_response(fit.gain, self.sizes),
             noise=fit.residual @ fit.residual.T / (self.model.columns - fit.rank),
             leverage=fit.inverse.T @ fit.inverse,
         )
-        gain = Segmented(self.model, horizon=horizon).prediction().gain
+        gain = Segmented(self.model, horizon=self.horizon).prediction().gain
         return Prediction.of(gain, fit.status, extra=doubt)
+
+
+def _error_response(one_step_gain: Float[Array, "p r1"], sizes: Sizes) -> Array:
+    """Return the map from errors in the model's equation to the outputs over the horizon.
+
+    An error in one step's equation reaches the later outputs through the model's own past.
+    """
+    _, p, lag, horizon = sizes
+    oldest_first = one_step_gain[:, -lag * p :].reshape(p, lag, p).transpose(1, 0, 2)
+    present = jnp.zeros_like(oldest_first[:1])
+    feedback = block_toeplitz(jnp.concatenate([present, oldest_first[::-1]]), horizon)
+    identity = jnp.eye(horizon * p, dtype=one_step_gain.dtype)
+    return solve_lower(identity - feedback, identity)

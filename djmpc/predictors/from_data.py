@@ -44,42 +44,48 @@ class DataPredictor(Predictor):
 
     def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
         self.data = data if isinstance(data, Trajectory) else experiments(data)
-        self.lag, self.horizon = as_count(lag, "lag"), as_count(horizon, "horizon")
+        self.lag = as_count(lag, "lag")
+        self.horizon = as_count(horizon, "horizon")
         self.affine = bool(affine)
 
     def __check_init__(self) -> None:
-        found, depth = experiments(self.data), self.hankel_depth
-        if len(found[0]) >= self.sizes.inputs:  # Else it is transposed, and the next check says so.
+        logs = experiments(self.data)
+        if len(logs[0]) >= self.sizes.inputs:  # Else it is transposed, and the next check says so.
             self.sizes.check()
-        needed = self.affine + depth * self.sizes.inputs + len(found) * (depth - 1)
-        samples = sum(map(len, found))
-        if samples < needed:
-            wide = found[0].u.shape[1] > samples
-            raise ValueError(
-                f"There are too few samples: {samples}, but lag {self.lag} and horizon "
-                f"{self.horizon} need at least {needed} for a persistently exciting input. "
-                + ("Time must be the first axis: transpose u and y." if wide else "Record more.")
-            )
-        for number, experiment in enumerate(found):
-            if len(experiment) < depth:
-                raise ValueError(
-                    f"Experiment {number} has too few samples: {len(experiment)}, but one column "
-                    f"of the Hankel matrix needs {depth}. Leave it out, or shorten the horizon."
-                )
-        if is_concrete([experiment.u for experiment in found]):
-            report = excitation(found, depth, affine=self.affine)
+        self._check_lengths(logs)
+        if is_concrete([experiment.u for experiment in logs]):
+            report = excitation(logs, self.hankel_depth, affine=self.affine)
             if not report.ok:
                 raise ValueError(str(report))
         if is_concrete(self.data):
             self.check_data()
+
+    def _check_lengths(self, logs: tuple[Trajectory, ...]) -> None:
+        depth = self.hankel_depth
+        samples = sum(map(len, logs))
+        needed = self.input_rows + len(logs) * (depth - 1)
+        if samples < needed:
+            wide = logs[0].u.shape[1] > samples
+            remedy = "Time must be the first axis: transpose u and y." if wide else "Record more."
+            raise ValueError(
+                f"There are too few samples: {samples}, "
+                f"but lag {self.lag} and horizon {self.horizon} need at least {needed} "
+                f"for a persistently exciting input. {remedy}"
+            )
+        for number, experiment in enumerate(logs):
+            if len(experiment) < depth:
+                raise ValueError(
+                    f"Experiment {number} has too few samples: {len(experiment)}, "
+                    f"but one column of the Hankel matrix needs {depth}. "
+                    "Leave it out, or shorten the horizon."
+                )
 
     def check_data(self) -> None:
         """Raise if concrete, exciting data do not suit this predictor for a reason of its own."""
 
     @property
     def sizes(self) -> Sizes:
-        first = experiments(self.data)[0]
-        return Sizes(first.u.shape[-1], first.y.shape[-1], self.lag, self.horizon)
+        return Sizes.of(experiments(self.data)[0], self.lag, self.horizon)
 
     def logged(self) -> tuple[Trajectory, ...]:
         return experiments(self.data)
@@ -98,18 +104,40 @@ class DataPredictor(Predictor):
         """The number of columns of the Hankel matrix, which is the length of α."""
         return sum(len(item) - self.hankel_depth + 1 for item in experiments(self.data))
 
+    @property
+    def input_rows(self) -> int:
+        """The number of rows of H above the outputs: the inputs, and the ones if it has them."""
+        rows = self.hankel_depth * self.sizes.inputs
+        return rows + 1 if self.affine else rows
+
+    @property
+    def output_rows(self) -> int:
+        """The number of rows of H that hold outputs, past and future."""
+        return self.hankel_depth * self.sizes.outputs
+
+    @property
+    def future_rows(self) -> int:
+        """The number of rows of H that hold future outputs."""
+        return (self.hankel_depth - self.lag) * self.sizes.outputs
+
     def factor(self) -> tuple[Float[Array, "rows k"], Status]:
         """Return a narrow C with C Cᵀ = H Hᵀ, and whether the data are finite."""
-        groups = [(item.u, item.y) for item in experiments(self.data)]
-        dtype, finite = np.result_type(*(s.dtype for g in groups for s in g)), all_finite(groups)
-        groups = [[jnp.where(finite, s, 0).astype(dtype) for s in group] for group in groups]
-        factor = hankel_factor(groups, self.hankel_depth, affine=self.affine)
+        pairs = [(item.u, item.y) for item in experiments(self.data)]
+        dtype = np.result_type(*(signal.dtype for pair in pairs for signal in pair))
+        finite = all_finite(pairs)
+        safe = [[jnp.where(finite, signal, 0).astype(dtype) for signal in pair] for pair in pairs]
+        factor = hankel_factor(safe, self.hankel_depth, affine=self.affine)
         return factor, require(finite, Status.invalid_data)
 
     def hankel_matrix(self) -> Float[Array, "rows columns"]:
         """Return H itself."""
         matrix = hankel(self.data, self.hankel_depth)
-        return jnp.vstack([jnp.ones_like(matrix[: int(self.affine)]), matrix])
+        return jnp.vstack([jnp.ones_like(matrix[:1]), matrix]) if self.affine else matrix
+
+    def split_future(self, matrix: Array) -> tuple[Array, Array]:
+        """Split an array with the rows of H into the regressors and the future outputs."""
+        known, wanted = jnp.split(matrix, [len(matrix) - self.future_rows])
+        return known, wanted
 
     def on_regressor(self, matrix: Array) -> Array:
         """Give a map on the rows of H a column for the constant in r, if H has no such row."""
@@ -117,5 +145,6 @@ class DataPredictor(Predictor):
 
     def stacked(self, past: Trajectory, plan: Planned) -> Float[Array, " rows"]:
         """Return a window and a plan in the order of the rows of H."""
-        regressor = self.regressor(past, plan.u)[int(not self.affine) :]
-        return jnp.concatenate([regressor, plan.y.astype(regressor.dtype).ravel()])
+        regressor = self.regressor(past, plan.u)
+        known = regressor if self.affine else regressor[1:]
+        return jnp.concatenate([known, plan.y.astype(known.dtype).ravel()])

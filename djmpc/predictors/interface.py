@@ -1,4 +1,4 @@
-"""The record that every predictor yields."""
+"""What every predictor is: its sizes, its methods, and the record that it yields."""
 
 import abc
 from typing import ClassVar, NamedTuple
@@ -35,6 +35,11 @@ class Sizes(NamedTuple):
     lag: int
     horizon: int
 
+    @classmethod
+    def of(cls, experiment: Trajectory, lag: int, horizon: int) -> "Sizes":
+        """Return the sizes with as many inputs and outputs as `experiment` has."""
+        return cls(experiment.u.shape[-1], experiment.y.shape[-1], lag, horizon)
+
     @property
     def depth(self) -> int:
         """The length of a predicted trajectory, window included."""
@@ -42,9 +47,8 @@ class Sizes(NamedTuple):
 
     def check(self) -> None:
         """Raise if the sizes are beyond the limit."""
-        check_size(
-            self.depth * (self.inputs + self.outputs), "(lag + horizon) × (inputs + outputs)"
-        )
+        channels = self.inputs + self.outputs
+        check_size(self.depth * channels, "(lag + horizon) × (inputs + outputs)")
 
     @property
     def regressors(self) -> int:
@@ -105,13 +109,14 @@ class Prediction(eqx.Module):
     ) -> "Prediction":
         """Return the record, with what is not given left empty."""
         no_rows = gain[:0]
+        if spread is None:
+            spread = gain[:, :0]
+        if penalty is None:
+            penalty = no_rows
+        if window is None:
+            window = Consistency(no_rows, jnp.zeros_like(gain[0]))
         return cls(
-            gain,
-            gain[:, :0] if spread is None else spread,
-            no_rows if penalty is None else penalty,
-            Consistency(no_rows, jnp.zeros_like(gain[0])) if window is None else window,
-            status,
-            extra,
+            gain=gain, spread=spread, penalty=penalty, window=window, status=status, extra=extra
         )
 
     @classmethod
@@ -166,54 +171,17 @@ class Predictor(eqx.Module):
         quite fit exact data is fitted by least squares. Bad data raise an error; if they are
         traced the result is NaN, since it has no status to carry the failure.
         """
-        regressor, prediction = self.regressor(past, u_future), checked_prediction(self)
+        regressor = self.regressor(past, u_future)
+        prediction = checked_prediction(self)
         outputs = prediction.gain @ regressor.astype(prediction.gain.dtype)
-        return jnp.where(prediction.status == Status.solved, outputs, jnp.nan).reshape(
-            self.horizon, -1
-        )
+        return nan_if_failed(outputs, prediction.status).reshape(self.horizon, -1)
 
     def regressor(self, past: Trajectory, u_future: Values) -> Float[Array, " r"]:
         """Return r = (1, past inputs, future inputs, past outputs)."""
-        m, _, _, horizon = self.sizes
         u_past, y_past = last_window(past, self.sizes)
-        u = as_finite(u_future, "u_future")
-        if u.shape != (horizon, m) and (u.shape, m) != ((horizon,), 1):
-            raise ValueError(
-                f"u_future has shape {u.shape}, but must have (horizon, inputs) = {(horizon, m)}."
-            )
-        pieces = jnp.ones(1), u_past, u, y_past
+        u = as_future_inputs(u_future, self.sizes)
+        pieces = [jnp.ones(1), u_past, u, y_past]
         return jnp.concatenate([piece.astype(u_past.dtype).ravel() for piece in pieces])
-
-
-class Wrapper(Predictor):
-    """A predictor around another."""
-
-    predictor: Predictor
-    lag: int = eqx.field(static=True)
-    horizon: int = eqx.field(static=True)
-
-    def __init__(self, predictor: Predictor) -> None:
-        if not isinstance(predictor, Predictor) or not predictor.wrappable:
-            raise ValueError(
-                f"{type(self).__name__} needs a predictor with a fixed quadratic regulariser, such "
-                f"as SPC or RobustHankel, but got {type(predictor).__name__}."
-            )
-        self.predictor, self.lag, self.horizon = predictor, predictor.lag, predictor.horizon
-
-    @property
-    def sizes(self) -> Sizes:
-        return self.predictor.sizes._replace(lag=self.lag, horizon=self.horizon)
-
-    def logged(self) -> tuple[Trajectory, ...]:
-        return self.predictor.logged()
-
-    @property
-    def excitation_needed(self) -> int:
-        return self.predictor.excitation_needed
-
-    @property
-    def has_offset(self) -> bool:
-        return self.predictor.has_offset
 
 
 def checked_prediction(predictor: Predictor) -> Prediction:
@@ -236,6 +204,23 @@ def last_window(past: Trajectory, sizes: Sizes) -> tuple[Array, Array]:
     if len(past) < sizes.lag:
         raise ValueError(f"past has {len(past)} samples. Give at least lag = {sizes.lag}.")
     return past.u[-sizes.lag :], past.y[-sizes.lag :]
+
+
+def as_future_inputs(u_future: Values, sizes: Sizes) -> Float[Array, "horizon m"]:
+    """Convert the inputs over the horizon. Those of a plant with one input may be a vector."""
+    u = as_finite(u_future, "u_future")
+    shape = (sizes.horizon, sizes.inputs)
+    single_input = sizes.inputs == 1 and u.shape == (sizes.horizon,)
+    if u.shape != shape and not single_input:
+        raise ValueError(
+            f"u_future has shape {u.shape}, but must have (horizon, inputs) = {shape}."
+        )
+    return u.reshape(shape)
+
+
+def nan_if_failed(values: Array, status: Status) -> Array:
+    """Mark a failure in a result that has no status to carry it."""
+    return jnp.where(status == Status.solved, values, jnp.nan)
 
 
 @eqx.filter_jit

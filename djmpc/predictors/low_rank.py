@@ -54,4 +54,4 @@ class LowRankHankel(RobustHankel):
         return self._truncated(super().hankel_matrix())
 
     def _truncated(self, matrix: Array) -> Array:
-        return truncate(matrix, self.affine + self.hankel_depth * self.sizes.inputs + self.order)
+        return truncate(matrix, self.input_rows + self.order)

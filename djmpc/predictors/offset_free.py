@@ -8,7 +8,8 @@ from jaxtyping import Array
 from scipy.linalg import block_diag
 
 from djmpc.arrays import Values, as_positive, is_concrete
-from djmpc.predictors.interface import Prediction, Predictor, Wrapper
+from djmpc.predictors.derived import Wrapper
+from djmpc.predictors.interface import Prediction, Predictor
 
 
 class OffsetFree(Wrapper):
@@ -31,7 +32,8 @@ class OffsetFree(Wrapper):
 
     def __init__(self, predictor: Predictor, rate: Values = 0.01) -> None:
         super().__init__(predictor)
-        self.rate, self.lag = as_positive(rate, "rate"), predictor.lag + 1
+        self.rate = as_positive(rate, "rate")
+        self.lag = predictor.lag + 1
         if is_concrete(self.rate) and np.asarray(self.rate) > 1:
             raise ValueError(f"rate must lie in (0, 1], but is {rate}.")
 
@@ -40,14 +42,23 @@ class OffsetFree(Wrapper):
         return self.rate
 
     def prediction(self) -> Prediction:
-        part, (m, p, lag, horizon) = self.predictor.prediction(), self.sizes
-        less_oldest = [
-            np.kron(np.c_[-np.ones(rows), np.eye(rows)], np.eye(channels))
-            for rows, channels in ((lag - 1 + horizon, m), (lag - 1, p))
-        ]
-        deviations = jnp.asarray(block_diag(0, *less_oldest), part.gain.dtype)
-        level = np.eye(self.sizes.regressors, dtype=part.gain.dtype)[-lag * p :][:p]
-        gain = part.gain @ deviations + np.tile(level, (horizon, 1))
+        m, p, lag, horizon = self.sizes
+        inner = self.predictor.prediction()
+        dtype = inner.gain.dtype
+        # Two maps on r: to the inner predictor's r, and to the outputs' average.
+        u_deviations = _less_oldest(lag + horizon, m)
+        y_deviations = _less_oldest(lag, p)
+        deviations = jnp.asarray(block_diag(0, u_deviations, y_deviations), dtype)
+        y_average = np.eye(self.sizes.regressors, dtype=dtype)[-lag * p :][:p]
         return Prediction.of(
-            gain, part.status, spread=part.spread, penalty=part.penalty @ deviations
+            inner.gain @ deviations + np.tile(y_average, (horizon, 1)),
+            inner.status,
+            spread=inner.spread,
+            penalty=inner.penalty @ deviations,
         )
+
+
+def _less_oldest(samples: int, channels: int) -> np.ndarray:
+    """Return the map that subtracts a flattened signal's oldest sample from each later one."""
+    later = samples - 1
+    return np.kron(np.c_[-np.ones(later), np.eye(later)], np.eye(channels))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
@@ -17,6 +17,22 @@ from djmpc.predictors.interface import checked_prediction
 from djmpc.solvers.linalg import compress, pinv, row_norms
 from djmpc.solvers.reduction import Consistency
 from djmpc.status import Status, first_failure, require
+
+SPAN_TOLERANCE = 1e-3
+"""The share of a regressor that may lie outside the data's span, if the data are to excite it."""
+
+# Entries of a scaled map below these shares of its largest are taken for rounding.
+_ROUNDING_FLOAT64 = 1e-12
+_ROUNDING_FLOAT32 = 2e-6
+
+
+class Regression(NamedTuple):
+    """The least-squares solution of  wanted = gain known + residual."""
+
+    gain: Float[Array, "wanted known"]
+    residual: Float[Array, "wanted columns"]
+    inverse: Float[Array, "columns known"]
+    """The pseudo-inverse of `known`."""
 
 
 class Fit(NamedTuple):
@@ -42,18 +58,31 @@ def drop_rounding(matrix: Array) -> Array:
     bounds with enormous inputs.
     """
     size = jnp.abs(lax.stop_gradient(matrix))
-    threshold = 1e-12 if matrix.dtype == np.float64 else 2e-6
+    threshold = _ROUNDING_FLOAT64 if matrix.dtype == np.float64 else _ROUNDING_FLOAT32
     return with_value(jnp.where(size > threshold * size.max(), matrix, 0), matrix)
 
 
-def regress(known: Array, wanted: Array) -> tuple[Array, Array, Array]:
-    """Return the least-squares gain from the rows `known` to `wanted`, its residual, and known⁺."""
-    tolerance = rank_tolerance(known.dtype)
-    inputs, outputs = nonzero(row_norms(known)), nonzero(row_norms(wanted))
-    inverse = pinv(known / inputs[:, None], tolerance)
-    gain = outputs[:, None] * drop_rounding(wanted / outputs[:, None] @ inverse) / inputs[None]
+def regress(known: Array, wanted: Array) -> Regression:
+    """Regress the rows `wanted` on the rows `known`, each scaled by its size."""
+    known_size = nonzero(row_norms(known))
+    wanted_size = nonzero(row_norms(wanted))
+    scaled_inverse = pinv(known / known_size[:, None], rank_tolerance(known.dtype))
+    scaled_gain = drop_rounding(wanted / wanted_size[:, None] @ scaled_inverse)
+    gain = wanted_size[:, None] * scaled_gain / known_size[None]
     residual = wanted - gain @ known
-    return gain, with_value(beyond_rounding(residual, wanted), residual), inverse / inputs[None]
+    return Regression(
+        gain=gain,
+        residual=with_value(beyond_rounding(residual, wanted), residual),
+        inverse=scaled_inverse / known_size[None],
+    )
+
+
+def overdetermined(rank: Float[Array, ""], columns: int) -> Bool[Array, ""]:
+    """Whether the regressors' rank, a whole number up to rounding, is below their columns.
+
+    With as many independent rows as columns, any outputs at all would fit exactly.
+    """
+    return rank < columns - 0.5
 
 
 def beyond_rounding(residual: Array, wanted: Array) -> Array:
@@ -84,33 +113,42 @@ class LeastSquaresPredictor(DataPredictor):
         `ridge` is the square root of a penalty on the gain from the past outputs.
         """
         factor, status = self.factor()
-        future, past = self.horizon * self.sizes.outputs, self.lag * self.sizes.outputs
         if ridge is not None:
-            slack = jnp.eye(len(factor), past, k=past + future - len(factor), dtype=factor.dtype)
-            factor = jnp.hstack([factor, ridge.astype(factor.dtype) * slack])
-        known, wanted = jnp.split(factor, [len(factor) - future])
+            factor = self._with_ridge(factor, ridge)
+        known, wanted = self.split_future(factor)
         gain, residual, inverse = regress(known, wanted)
 
-        to_scaled = 1 / nonzero(row_norms(known))[None]
         unspanned = lax.stop_gradient(jnp.eye(len(known), dtype=known.dtype) - known @ inverse)
         rank = len(known) - jnp.trace(unspanned)
-        inputs = self.on_regressor(jnp.diagonal(unspanned)[None])[0, self.sizes.future_inputs]
-        # With as many independent rows as columns, any outputs at all would fit exactly.
-        rich = (inputs.max() < 1e-3) & (rank < self.columns - 0.5)
-
-        size = self.on_regressor(to_scaled)[0].at[0].set(self.columns**-0.5)
-        window = np.ones(self.sizes.regressors, bool)
-        window[self.sizes.future_inputs] = False
-        conditions = self.on_regressor(to_scaled.T * unspanned)[window[int(not self.affine) :]]
+        unspanned_share = self.on_regressor(jnp.diagonal(unspanned)[None])[0]
+        inputs_free = unspanned_share[self.sizes.future_inputs].max() < SPAN_TOLERANCE
+        rich = inputs_free & overdetermined(rank, self.columns)
         return Fit(
-            self.on_regressor(gain),
-            Consistency(jnp.where(window[None], conditions, 0), jnp.where(window, size, 0)),
-            jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
-            residual,
-            self.on_regressor(inverse),
-            rank,
-            first_failure(status, require(rich, Status.not_exciting)),
+            gain=self.on_regressor(gain),
+            window=self._window_conditions(known, unspanned),
+            misfit=jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
+            residual=residual,
+            inverse=self.on_regressor(inverse),
+            rank=rank,
+            status=first_failure(status, require(rich, Status.not_exciting)),
         )
+
+    def _with_ridge(self, factor: Array, ridge: Array) -> Array:
+        """Append a column for each past output, with `ridge` in that output's row."""
+        past_outputs = self.lag * self.sizes.outputs
+        slack = jnp.eye(len(factor), past_outputs, k=-self.input_rows, dtype=factor.dtype)
+        return jnp.hstack([factor, ridge.astype(factor.dtype) * slack])
+
+    def _window_conditions(self, known: Array, unspanned: Array) -> Consistency:
+        """Return the conditions that no part of a window lies outside the span of `known`."""
+        in_window = np.ones(self.sizes.regressors, bool)
+        in_window[self.sizes.future_inputs] = False
+        window_rows = in_window if self.affine else in_window[1:]
+
+        to_scaled = 1 / nonzero(row_norms(known))[None]
+        conditions = self.on_regressor(to_scaled.T * unspanned)[window_rows]
+        size = self.on_regressor(to_scaled)[0].at[0].set(self.columns**-0.5)
+        return Consistency(jnp.where(in_window[None], conditions, 0), jnp.where(in_window, size, 0))
 
 
 class ExactPredictor(LeastSquaresPredictor):
@@ -122,6 +160,8 @@ class ExactPredictor(LeastSquaresPredictor):
     @precise
     def coefficients(self, past: Trajectory, plan: Planned) -> Coefficients:
         """Return the shortest α that yields the plan. σ is zero."""
-        H, future = self.hankel_matrix(), self.horizon * self.sizes.outputs
-        alpha = regress(H[:-future], H[-future:])[2] @ self.stacked(past, plan)[:-future]
-        return Coefficients(alpha, jnp.zeros((self.hankel_depth, self.sizes.outputs), H.dtype))
+        known, wanted = self.split_future(self.hankel_matrix())
+        regressor, _ = self.split_future(self.stacked(past, plan))
+        alpha = regress(known, wanted).inverse @ regressor
+        sigma = jnp.zeros((self.hankel_depth, self.sizes.outputs), known.dtype)
+        return Coefficients(alpha, sigma)

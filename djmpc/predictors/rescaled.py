@@ -6,7 +6,8 @@ from jaxtyping import Array
 
 from djmpc.arrays import Values, as_finite, per_channel
 from djmpc.data.trajectory import Trajectory
-from djmpc.predictors.interface import Prediction, Predictor, Wrapper
+from djmpc.predictors.derived import Wrapper
+from djmpc.predictors.interface import Prediction, Predictor, Sizes
 
 
 class Rescaled(Wrapper):
@@ -20,38 +21,43 @@ class Rescaled(Wrapper):
 
     def __init__(self, predictor: Predictor, centre: Values, scale: Values) -> None:
         super().__init__(predictor)
-        self.centre = per_channel(as_finite(centre, "centre"), sum(predictor.sizes[:2]), "centre")
-        self.scale = per_channel(as_finite(scale, "scale"), sum(predictor.sizes[:2]), "scale")
+        channels = predictor.sizes.inputs + predictor.sizes.outputs
+        self.centre = per_channel(as_finite(centre, "centre"), channels, "centre")
+        self.scale = per_channel(as_finite(scale, "scale"), channels, "scale")
 
     def logged(self) -> tuple[Trajectory, ...]:
-        m, centre, scale = self.sizes.inputs, self.centre[None], self.scale[None]
-        return tuple(
-            eqx.tree_at(
-                lambda t: (t.u, t.y),
-                item,
-                (centre[:, :m] + scale[:, :m] * item.u, centre[:, m:] + scale[:, m:] * item.y),
-            )
-            for item in self.predictor.logged()
-        )
+        return tuple(self._in_plant_units(item) for item in self.predictor.logged())
 
     @property
     def has_offset(self) -> bool:
         return True
 
     def prediction(self) -> Prediction:
-        part, (m, _, lag, horizon) = self.predictor.prediction(), self.sizes
-        (centre, y_centre), (scale, y_scale) = (
-            (
-                jnp.concatenate([jnp.tile(v[:m], lag + horizon), jnp.tile(v[m:], lag)]),
-                jnp.tile(v[m:], horizon),
-            )
-            for v in (self.centre.astype(part.gain.dtype), self.scale.astype(part.gain.dtype))
-        )
-        standardise = jnp.diag(jnp.insert(1 / scale, 0, 1)).at[1:, 0].set(-centre / scale)
+        inner = self.predictor.prediction()
+        dtype = inner.gain.dtype
+        r_centre, y_centre = _tiled(self.centre.astype(dtype), self.sizes)
+        r_scale, y_scale = _tiled(self.scale.astype(dtype), self.sizes)
+        # The constant in r carries the shift, so that standardising is linear in r.
+        standardise = jnp.diag(jnp.insert(1 / r_scale, 0, 1)).at[1:, 0].set(-r_centre / r_scale)
+        centred_gain = y_scale[:, None] * (inner.gain @ standardise)
         return Prediction.of(
-            (y_scale[:, None] * (part.gain @ standardise)).at[:, 0].add(y_centre),
-            part.status,
-            spread=y_scale[:, None] * part.spread,
-            penalty=part.penalty @ standardise,
-            window=part.window.through(standardise),
+            centred_gain.at[:, 0].add(y_centre),
+            inner.status,
+            spread=y_scale[:, None] * inner.spread,
+            penalty=inner.penalty @ standardise,
+            window=inner.window.through(standardise),
         )
+
+    def _in_plant_units(self, experiment: Trajectory) -> Trajectory:
+        m = self.sizes.inputs
+        u = self.centre[None, :m] + self.scale[None, :m] * experiment.u
+        y = self.centre[None, m:] + self.scale[None, m:] * experiment.y
+        return eqx.tree_at(lambda item: (item.u, item.y), experiment, (u, y))
+
+
+def _tiled(values: Array, sizes: Sizes) -> tuple[Array, Array]:
+    """Repeat a value a channel along r, without its constant, and along the future outputs."""
+    of_inputs = values[: sizes.inputs]
+    of_outputs = values[sizes.inputs :]
+    along_r = jnp.concatenate([jnp.tile(of_inputs, sizes.depth), jnp.tile(of_outputs, sizes.lag)])
+    return along_r, jnp.tile(of_outputs, sizes.horizon)

@@ -5,7 +5,8 @@ from jax import lax
 from jaxtyping import Array
 
 from djmpc.arrays import as_count
-from djmpc.predictors.interface import Prediction, Predictor, Sizes, Wrapper
+from djmpc.predictors.derived import Wrapper
+from djmpc.predictors.interface import Prediction, Predictor, Sizes
 from djmpc.solvers.linalg import cholesky, solve_lower
 
 
@@ -39,30 +40,40 @@ class Segmented(Wrapper):
 def chain(part: Prediction, sizes: Sizes, horizon: int) -> Prediction:
     """Repeat a prediction of these sizes until it covers `horizon`."""
     m, p, lag, length = sizes
-    count, free, known = (
-        horizon // length,
-        part.spread.shape[1],
-        sizes._replace(horizon=horizon).regressors,
-    )
-    units = jnp.eye(known + count * free, dtype=part.gain.dtype)
-    one, u, past, z = jnp.split(units, [1, known - lag * p, known])
+    segments = horizon // length
+    r_size = sizes._replace(horizon=horizon).regressors
+    z_size = part.spread.shape[1]  # Of one segment.
+    # Each signal below is a map from (r, z) over the whole horizon.
+    identity = jnp.eye(r_size + segments * z_size, dtype=part.gain.dtype)
+    one, u, y_past, z = jnp.split(identity, [1, r_size - lag * p, r_size])
 
-    def segment(window: Array, i: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        inputs = lax.dynamic_slice_in_dim(u, i * length * m, (lag + length) * m)
-        regressor = jnp.vstack([one, inputs, window])
-        y = part.gain @ regressor + part.spread @ lax.dynamic_slice_in_dim(z, i * free, free)
-        return jnp.vstack([window, y])[-lag * p :], (y, part.penalty @ regressor, regressor)
+    def segment(y_past: Array, index: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        inputs = lax.dynamic_slice_in_dim(u, index * length * m, (lag + length) * m)
+        own_z = lax.dynamic_slice_in_dim(z, index * z_size, z_size)
+        regressor = jnp.vstack([one, inputs, y_past])
+        y = part.gain @ regressor + part.spread @ own_z
+        next_past = jnp.vstack([y_past, y])[-lag * p :]
+        return next_past, (y, part.penalty @ regressor, regressor)
 
-    _, (y, penalty, regressors) = lax.scan(segment, past, jnp.arange(count))
-    y, penalty = y.reshape(-1, len(units)), penalty.reshape(-1, len(units))
-    window = part.window.through(regressors[0, :, :known])
-    if not free:
+    _, (y, penalty, regressors) = lax.scan(segment, y_past, jnp.arange(segments))
+    y = y.reshape(-1, len(identity))
+    penalty = penalty.reshape(-1, len(identity))
+    window = part.window.through(regressors[0, :, :r_size])
+    if z_size == 0:
         return Prediction.of(y, part.status, penalty=penalty, window=window)
-    # Later penalties depend on earlier z. Complete the square, to separate them again.
-    on_r, on_z = jnp.split(jnp.vstack([penalty, z]), [known], axis=1)
-    L, _ = cholesky(on_z.T @ on_z)
-    best = -solve_lower(L, solve_lower(L, on_z.T @ on_r), transpose=True)
-    gain, spread = y[:, :known] + y[:, known:] @ best, solve_lower(L, y[:, known:].T).T
-    return Prediction.of(
-        gain, part.status, spread=spread, penalty=on_r + on_z @ best, window=window
-    )
+    gain, spread, penalty = _complete_square(y, jnp.vstack([penalty, z]), r_size)
+    return Prediction.of(gain, part.status, spread=spread, penalty=penalty, window=window)
+
+
+def _complete_square(y: Array, price: Array, r_size: int) -> tuple[Array, Array, Array]:
+    """Return the gain, spread and penalty of the outputs y (r, z) at the price ‖price (r, z)‖².
+
+    Later penalties depend on earlier z. Completing the square separates them again.
+    """
+    price_r, price_z = jnp.split(price, [r_size], axis=1)
+    L, _ = cholesky(price_z.T @ price_z)
+    cheapest_z = -solve_lower(L, solve_lower(L, price_z.T @ price_r), transpose=True)
+    gain = y[:, :r_size] + y[:, r_size:] @ cheapest_z
+    spread = solve_lower(L, y[:, r_size:].T).T
+    penalty = price_r + price_z @ cheapest_z
+    return gain, spread, penalty

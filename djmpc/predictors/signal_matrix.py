@@ -32,10 +32,9 @@ class SignalMatrix(LeastSquaresPredictor):
         self.noise_std = as_positive(noise_std, "noise_std", or_zero=True)
 
     def prediction(self) -> Prediction:
-        typical = (self.affine + self.hankel_depth * self.sizes.inputs) / self.columns
+        mean_alpha_squared = self.input_rows / self.columns
+        ridge_per_noise = (self.hankel_depth + self.horizon / mean_alpha_squared) ** 0.5
         valid = jnp.isfinite(self.noise_std) & (self.noise_std >= 0)
-        root = (self.hankel_depth + self.horizon / typical) ** 0.5
-        fit = self.fit(ridge=root * jnp.where(valid, self.noise_std, 0))
-        return Prediction.of(
-            fit.gain, first_failure(fit.status, require(valid, Status.invalid_weight))
-        )
+        fit = self.fit(ridge=ridge_per_noise * jnp.where(valid, self.noise_std, 0))
+        status = first_failure(fit.status, require(valid, Status.invalid_weight))
+        return Prediction.of(fit.gain, status)

@@ -16,15 +16,14 @@ from djmpc.status import Status, require
 
 def regularised_factor(predictor: DataPredictor, matrix: Array) -> tuple[Array, Status]:
     """Return L with L Lᵀ = matrix matrixᵀ, for a matrix with the Hankel matrix's rows."""
-    inputs = predictor.affine + predictor.hankel_depth * predictor.sizes.inputs
-    tolerance = (jnp.arange(len(matrix)) < inputs).astype(matrix.dtype)
-    L, exciting = triangular_factor(matrix, rank_tolerance(matrix.dtype) * tolerance)
+    is_input = (jnp.arange(len(matrix)) < predictor.input_rows).astype(matrix.dtype)
+    L, exciting = triangular_factor(matrix, rank_tolerance(matrix.dtype) * is_input)
     return L, require(exciting, Status.not_exciting)
 
 
 def from_triangular(predictor: DataPredictor, L: Array, status: Status) -> Prediction:
     """Return the prediction in which a trajectory w costs ‖L⁻¹ w‖²."""
-    known = len(L) - predictor.horizon * predictor.sizes.outputs
+    known = len(L) - predictor.future_rows
     inverse = solve_lower(L[:known, :known], jnp.eye(known, dtype=L.dtype))
     return Prediction.of(
         predictor.on_regressor(L[known:, :known] @ inverse),
