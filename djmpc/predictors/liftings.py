@@ -72,12 +72,13 @@ def _join(*pieces: Array) -> Array:
     return jnp.concatenate([piece.ravel() for piece in pieces])
 
 
-def _each(basis: Basis, rows: Array) -> Array:
+def on_each_row(basis: Basis, rows: Array) -> Array:
+    """Return `basis` of each row, as a row."""
     return jax.vmap(lambda row: jnp.ravel(jnp.asarray(basis(row))))(rows)
 
 
-def _hammerstein(basis: Basis, s: Samples) -> Array:
-    return _join(_each(basis, s.u), s.y[:-1])
+def _hammerstein(basis: Basis, samples: Samples) -> Array:
+    return _join(on_each_row(basis, samples.u), samples.y[:-1])
 
 
 def hammerstein(basis: Basis) -> Lifting:
@@ -85,8 +86,8 @@ def hammerstein(basis: Basis) -> Lifting:
     return Lifting(eqx.Partial(_hammerstein, basis))
 
 
-def _wiener(basis: Basis, s: Samples) -> Array:
-    return _join(s.linear, _each(basis, s.y))
+def _wiener(basis: Basis, samples: Samples) -> Array:
+    return _join(samples.linear, on_each_row(basis, samples.y))
 
 
 def wiener(basis: Basis) -> Lifting:
@@ -97,9 +98,9 @@ def wiener(basis: Basis) -> Lifting:
     return Lifting(eqx.Partial(_wiener, basis), implicit=True)
 
 
-def _volterra(s: Samples) -> Array:
-    u = s.u.ravel()
-    return _join(s.linear, jnp.outer(u, u)[np.triu_indices(len(u))])
+def _volterra(samples: Samples) -> Array:
+    u = samples.u.ravel()
+    return _join(samples.linear, jnp.outer(u, u)[np.triu_indices(len(u))])
 
 
 def volterra() -> Lifting:
@@ -107,8 +108,8 @@ def volterra() -> Lifting:
     return Lifting(_volterra)
 
 
-def _bilinear(s: Samples) -> Array:
-    return _join(s.linear, jnp.outer(s.u.ravel(), s.y[:-1].ravel()))
+def _bilinear(samples: Samples) -> Array:
+    return _join(samples.linear, jnp.outer(samples.u.ravel(), samples.y[:-1].ravel()))
 
 
 def bilinear() -> Lifting:
@@ -116,8 +117,8 @@ def bilinear() -> Lifting:
     return Lifting(_bilinear)
 
 
-def _narx(basis: Basis, s: Samples) -> Array:
-    return _join(s.linear, jnp.asarray(basis(s.linear)))
+def _narx(basis: Basis, samples: Samples) -> Array:
+    return _join(samples.linear, jnp.asarray(basis(samples.linear)))
 
 
 def narx(basis: Basis) -> Lifting:
@@ -128,9 +129,9 @@ def narx(basis: Basis) -> Lifting:
     return Lifting(eqx.Partial(_narx, basis))
 
 
-def _feedback_linearisable(basis: Basis, s: Samples) -> Array:
-    drift = jnp.ravel(jnp.asarray(basis(s.y[:-1].ravel())))
-    return _join(s.linear, drift, jnp.outer(s.u.ravel(), drift))
+def _feedback_linearisable(basis: Basis, samples: Samples) -> Array:
+    drift = jnp.ravel(jnp.asarray(basis(samples.y[:-1].ravel())))
+    return _join(samples.linear, drift, jnp.outer(samples.u.ravel(), drift))
 
 
 def feedback_linearisable(basis: Basis) -> Lifting:
@@ -138,8 +139,8 @@ def feedback_linearisable(basis: Basis) -> Lifting:
     return Lifting(eqx.Partial(_feedback_linearisable, basis))
 
 
-def _linear(s: Samples) -> Array:
-    return s.linear
+def _linear(samples: Samples) -> Array:
+    return samples.linear
 
 
 def koopman(observables: Basis) -> Lifting:
@@ -148,29 +149,30 @@ def koopman(observables: Basis) -> Lifting:
 
 
 def _fourier(key: PRNGKeyArray, length_scale: Array, count: int, x: Array) -> Array:
-    angles = jax.random.normal(key, (count, len(x)), x.dtype) @ (x / length_scale.astype(x.dtype))
+    frequencies = jax.random.normal(key, (count, len(x)), x.dtype)
+    angles = frequencies @ (x / length_scale.astype(x.dtype))
     return _join(jnp.cos(angles), jnp.sin(angles)) / count**0.5
 
 
 def random_features(count: int, length_scale: Values = 1.0, *, key: PRNGKeyArray) -> Lifting:
     """A Gaussian kernel on `narx`'s x, by `count` random frequencies. It needs a ridge."""
-    return narx(
-        eqx.Partial(
-            _fourier, key, as_finite(length_scale, "length_scale"), as_count(count, "count")
-        )
-    )
+    length_scale = as_finite(length_scale, "length_scale")
+    count = as_count(count, "count")
+    return narx(eqx.Partial(_fourier, key, length_scale, count))
 
 
-def _scheduled(schedule: Basis, s: Samples) -> Array:
-    p = _each(schedule, s.measured[:-1])
-    past = jnp.hstack([s.u[:-1], s.y[:-1]])
-    return _join(s.linear, past[:, :, None] * p[:, None, :], jnp.outer(s.u[-1], p[-1]))
+def _scheduled_by_outputs(schedule: Basis, samples: Samples) -> Array:
+    scheduling = on_each_row(schedule, samples.measured[:-1])
+    past = jnp.hstack([samples.u[:-1], samples.y[:-1]])
+    past_products = past[:, :, None] * scheduling[:, None, :]
+    present_products = jnp.outer(samples.u[-1], scheduling[-1])
+    return _join(samples.linear, past_products, present_products)
 
 
-def _by_inputs(channels: tuple[int, ...], s: Samples) -> Array:
-    given = np.isin(np.arange(s.u.shape[1]), channels)
-    signals = _join(s.u[:, ~given], s.y[:-1])
-    return _join(signals, jnp.outer(signals, s.u[:, given].ravel()))
+def _scheduled_by_inputs(channels: tuple[int, ...], samples: Samples) -> Array:
+    is_scheduling = np.isin(np.arange(samples.u.shape[1]), channels)
+    signals = _join(samples.u[:, ~is_scheduling], samples.y[:-1])
+    return _join(signals, jnp.outer(signals, samples.u[:, is_scheduling].ravel()))
 
 
 def lpv(schedule: Basis | int | tuple[int, ...]) -> Lifting:
@@ -181,16 +183,17 @@ def lpv(schedule: Basis | int | tuple[int, ...]) -> Lifting:
     give their forecast in `Reference.u`.
     """
     if callable(schedule):
-        return Lifting(eqx.Partial(_scheduled, schedule), convex=True)
-    return Lifting(eqx.Partial(_by_inputs, tuple(np.atleast_1d(schedule).tolist())), convex=True)
+        return Lifting(eqx.Partial(_scheduled_by_outputs, schedule), convex=True)
+    channels = tuple(np.atleast_1d(schedule).tolist())
+    return Lifting(eqx.Partial(_scheduled_by_inputs, channels), convex=True)
 
 
-def _periodic(period: int, channel: int, s: Samples) -> Array:
-    phase = jax.nn.one_hot(
-        jnp.round(s.u[-1, channel]).astype(int) % period, period, dtype=s.u.dtype
-    )
-    others = np.arange(s.u.shape[1]) != channel % s.u.shape[1]
-    return jnp.outer(phase, _join(s.u[:, others], s.y[:-1])).ravel()
+def _periodic(period: int, channel: int, samples: Samples) -> Array:
+    m = samples.u.shape[1]
+    time = jnp.round(samples.u[-1, channel]).astype(int)
+    phase = jax.nn.one_hot(time % period, period, dtype=samples.u.dtype)
+    others = np.arange(m) != channel % m
+    return jnp.outer(phase, _join(samples.u[:, others], samples.y[:-1])).ravel()
 
 
 def periodic(period: int, channel: int) -> Lifting:
