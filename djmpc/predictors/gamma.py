@@ -47,34 +47,46 @@ class GammaDDPC(LeastSquaresPredictor):
         affine: bool = False,
     ) -> None:
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
-        self.beta_2, self.beta_3 = (
-            as_positive(beta_2, "beta_2", or_zero=True),
-            as_positive(beta_3, "beta_3"),
-        )
+        self.beta_2 = as_positive(beta_2, "beta_2", or_zero=True)
+        self.beta_3 = as_positive(beta_3, "beta_3")
         self.causal = bool(causal)
 
     def prediction(self) -> Prediction:
-        fit, (factor, _), (m, p, _, horizon) = self.fit(), self.factor(), self.sizes
-        rows, future = np.arange(self.sizes.regressors), self.sizes.future_inputs
-        past = np.delete(rows, future)[int(not self.affine) :]
-        units, shift = jnp.eye(len(rows), dtype=factor.dtype), int(not self.affine)
-        inputs = factor[rows[future] - shift]
-        from_past, own, _ = regress(factor[past - shift], inputs)
-        L22, _ = triangular_factor(own, rank_tolerance(factor.dtype))
-        gamma_2 = solve_lower(L22, units[future] - from_past @ units[past])
-
-        gain, residual = fit.gain, fit.residual
+        fit = self.fit()
+        L22, gamma_2 = self._input_coordinates()
+        gain = fit.gain
+        residual = fit.residual
         if self.causal:
-            ahead = np.kron(1 - np.tri(horizon), np.ones((p, m))).astype(factor.dtype)
-            acausal = ahead * (gain[:, future] @ L22)
-            gain, residual = gain - acausal @ gamma_2, jnp.hstack([residual, acausal])
+            acausal = self._acausal_part(gain[:, self.sizes.future_inputs] @ L22)
+            gain = gain - acausal @ gamma_2
+            residual = jnp.hstack([residual, acausal])
+
         unused = self.beta_2 == 0
-        (beta_2, beta_3), positive = positive_weights(
-            gain, jnp.where(unused, 1, self.beta_2), self.beta_3
-        )
+        weights, positive = positive_weights(gain, jnp.where(unused, 1, self.beta_2), self.beta_3)
+        beta_2, beta_3 = weights
         return Prediction.of(
             gain,
             first_failure(fit.status, positive),
             spread=square_spread(residual) / jnp.sqrt(beta_3),
             penalty=jnp.where(unused, 0, jnp.sqrt(beta_2)) * gamma_2,
         )
+
+    def _input_coordinates(self) -> tuple[Array, Array]:
+        """Return L₂₂, and the map from r to γ₂."""
+        factor, _ = self.factor()
+        first = 0 if self.affine else 1  # The entry of r that the factor's first row stands for.
+        entries = np.arange(self.sizes.regressors)
+        future = entries[self.sizes.future_inputs]
+        past = np.delete(entries, future)[first:]
+
+        on_past = regress(factor[past - first], factor[future - first])
+        L22, _ = triangular_factor(on_past.residual, rank_tolerance(factor.dtype))
+        identity = jnp.eye(len(entries), dtype=factor.dtype)
+        unexplained = identity[self.sizes.future_inputs] - on_past.gain @ identity[past]
+        return L22, solve_lower(L22, unexplained)
+
+    def _acausal_part(self, L32: Array) -> Array:
+        """Return the blocks of L₃₂ by which an output depends on a later input."""
+        m, p, _, horizon = self.sizes
+        later = np.kron(1 - np.tri(horizon), np.ones((p, m))).astype(L32.dtype)
+        return L32 * later

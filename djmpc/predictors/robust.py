@@ -37,17 +37,18 @@ class Regularised(DataPredictor):
 
         `hankel` stands in for the Hankel matrix of the data.
         """
-        factor, finite = (
-            self.factor()
-            if hankel is None
-            else (hankel, require(all_finite(hankel), Status.invalid_data))
-        )
-        (alpha, sigma), positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
-        first = len(factor) - self.hankel_depth * self.sizes.outputs
-        E = jnp.eye(len(factor), slack_steps * self.sizes.outputs, k=-first, dtype=factor.dtype)
-        return jnp.hstack([factor / jnp.sqrt(alpha), E / jnp.sqrt(sigma)]), first_failure(
-            finite, positive
-        )
+        if hankel is None:
+            factor, finite = self.factor()
+        else:
+            factor = hankel
+            finite = require(all_finite(hankel), Status.invalid_data)
+        weights, positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
+        lambda_alpha, lambda_sigma = weights
+        first_output = len(factor) - self.output_rows
+        slacks = slack_steps * self.sizes.outputs
+        E = jnp.eye(len(factor), slacks, k=-first_output, dtype=factor.dtype)
+        stacked = jnp.hstack([factor / jnp.sqrt(lambda_alpha), E / jnp.sqrt(lambda_sigma)])
+        return stacked, first_failure(finite, positive)
 
 
 class RobustHankel(Regularised):
@@ -84,16 +85,17 @@ class RobustHankel(Regularised):
         )
 
     def prediction(self) -> Prediction:
-        return from_triangular(self, *self._triangular())
+        L, status = self._triangular()
+        return from_triangular(self, L, status)
 
     @precise
     def coefficients(self, past: Trajectory, plan: Planned) -> Coefficients:
         """Return the α and σ of `plan`, which was made for the window `past`."""
         L, _ = self._triangular()
         dual = solve_lower(L, solve_lower(L, self.stacked(past, plan)), transpose=True)
-        slack = -dual[-self.hankel_depth * self.sizes.outputs :] / self.lambda_sigma
+        sigma = -dual[-self.output_rows :] / self.lambda_sigma
         alpha = dual @ self.hankel_matrix() / self.lambda_alpha
-        return Coefficients(alpha, slack.reshape(self.hankel_depth, -1))
+        return Coefficients(alpha, sigma.reshape(self.hankel_depth, -1))
 
     def _triangular(self) -> tuple[Array, Status]:
         stacked, status = self.weighted(slack_steps=self.hankel_depth)

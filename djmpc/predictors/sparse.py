@@ -1,13 +1,13 @@
 """Regularisation by 1-norms, which keeps α in the problem."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from djmpc.arrays import Values, as_positive
+from djmpc.arrays import Values, as_positive, finite_part
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import ExplicitPrice, Prediction, check_size
 from djmpc.predictors.regression import LeastSquaresPredictor
@@ -47,39 +47,54 @@ class SparseHankel(LeastSquaresPredictor):
         affine: bool = False,
     ) -> None:
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
-        self.lambda_alpha, self.lambda_sigma = (
-            as_positive(lambda_alpha, "lambda_alpha"),
-            as_positive(lambda_sigma, "lambda_sigma"),
-        )
+        self.lambda_alpha = as_positive(lambda_alpha, "lambda_alpha")
+        self.lambda_sigma = as_positive(lambda_sigma, "lambda_sigma")
         if not {alpha_norm, sigma_norm} <= {1, 2}:
             raise ValueError(
                 f"Each norm must be 1 or 2, but they are {alpha_norm} and {sigma_norm}."
             )
-        self.alpha_norm, self.sigma_norm = alpha_norm, sigma_norm
-        check_size((3 - alpha_norm) * self.columns, "the number of variables for α")
+        self.alpha_norm = alpha_norm
+        self.sigma_norm = sigma_norm
+        variables = 2 * self.columns if alpha_norm == 1 else self.columns
+        check_size(variables, "the number of variables for α")
 
     def prediction(self) -> Prediction:
-        fit, H = self.fit(), self.hankel_matrix()
-        H, slacks = (
-            jnp.where(jnp.isfinite(H), H, 0).astype(fit.gain.dtype),
-            self.hankel_depth * self.sizes.outputs,
-        )
-        minus_E = -jnp.eye(len(H), slacks, k=slacks - len(H), dtype=H.dtype)
+        fit = self.fit()
+        H = finite_part(self.hankel_matrix()).astype(fit.gain.dtype)
+        E = jnp.eye(len(H), self.output_rows, k=-self.input_rows, dtype=H.dtype)
         weights, positive = positive_weights(H, self.lambda_alpha, self.lambda_sigma)
-        columns, prices, absolute = [], [], []
-        for block, weight, norm in zip(
-            (H, minus_E), weights, (self.alpha_norm, self.sigma_norm), strict=True
-        ):
-            columns.append(jnp.hstack([block, -block]) if norm == 1 else block)  # v = v⁺ - v⁻
-            prices.append(jnp.full(columns[-1].shape[1], weight))
-            absolute += [norm == 1] * columns[-1].shape[1]
-        known, wanted = jnp.split(jnp.hstack(columns), [len(H) - len(fit.gain)])
+        lambda_alpha, lambda_sigma = weights
+        alpha = _variables(H, lambda_alpha, self.alpha_norm)
+        sigma = _variables(-E, lambda_sigma, self.sigma_norm)
+
+        known, wanted = self.split_future(jnp.hstack([alpha.columns, sigma.columns]))
         on_r = self.on_regressor(jnp.eye(len(known), dtype=H.dtype))
+        absolute = np.concatenate([alpha.absolute, sigma.absolute])
         price = ExplicitPrice(
-            jnp.concatenate(prices), -on_r, known, tuple(np.flatnonzero(absolute).tolist())
+            weights=jnp.concatenate([alpha.weights, sigma.weights]),
+            of_r=-on_r,
+            of_z=known,
+            absolute=tuple(np.flatnonzero(absolute).tolist()),
         )
         # The equalities make r equal to `known @ z`, so any gain gives the same outputs.
         spread = wanted - fit.gain @ on_r.T @ known
-        return Prediction.of(
-            fit.gain, first_failure(fit.status, positive), spread=spread, extra=price
-        )
+        status = first_failure(fit.status, positive)
+        return Prediction.of(fit.gain, status, spread=spread, extra=price)
+
+
+class _Variables(NamedTuple):
+    """The entries of z that stand for α, or for σ."""
+
+    columns: Float[Array, "rows n"]
+    """What each adds to the trajectory."""
+    weights: Float[Array, " n"]
+    absolute: Bool[np.ndarray, " n"]
+    """Whether its weight is on the entry itself, rather than on its square."""
+
+
+def _variables(matrix: Array, weight: Array, norm: int) -> _Variables:
+    """Return the variables for `matrix @ v` at the price weight ‖v‖. A 1-norm needs v = v⁺ - v⁻."""
+    absolute = norm == 1
+    columns = jnp.hstack([matrix, -matrix]) if absolute else matrix
+    count = columns.shape[1]
+    return _Variables(columns, jnp.full(count, weight), np.full(count, absolute))

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import all_finite, as_count, is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
 from djmpc.predictors.interface import Prediction, Predictor, Sizes
+from djmpc.predictors.toeplitz import block_toeplitz
 from djmpc.solvers.linalg import pinv, row_norms
 from djmpc.status import Status, first_failure, require
+
+_BALANCING_PASSES = 4
 
 
 class LinearModel(Protocol):
@@ -51,17 +54,20 @@ class StateSpace(Predictor):
         if not all(hasattr(model, name) for name in "ABCD"):
             raise ValueError("StateSpace needs a linear model: djmpc.plants.LinearPlant(A, B, C).")
         self.model = model
-        self.lag, self.horizon = as_count(lag, "lag"), as_count(horizon, "horizon")
+        self.lag = as_count(lag, "lag")
+        self.horizon = as_count(horizon, "horizon")
 
     def __check_init__(self) -> None:
         self.sizes.check()
-        if is_concrete(self.model):
-            with jax.ensure_compile_time_eval():
-                if not np.asarray(_gain(self)[1]):
-                    raise ValueError(
-                        f"A window of lag = {self.lag} samples does not determine this model's "
-                        f"outputs. Raise lag; {len(self.model.A)}, its order, is always enough."
-                    )
+        if not is_concrete(self.model):
+            return
+        with jax.ensure_compile_time_eval():
+            _, determined = _gain(self)
+        if not np.asarray(determined):
+            raise ValueError(
+                f"A window of lag = {self.lag} samples does not determine this model's outputs. "
+                f"Raise lag; {len(self.model.A)}, its order, is always enough."
+            )
 
     @property
     def sizes(self) -> Sizes:
@@ -80,24 +86,47 @@ class StateSpace(Predictor):
 @eqx.filter_jit
 @precise
 def _gain(predictor: StateSpace) -> tuple[Array, Bool[Array, ""]]:
-    model, (_, p, lag, _), depth = predictor.model, predictor.sizes, predictor.sizes.depth
-    _, free = lax.scan(lambda row, _: (row @ model.A, row), model.C, length=depth)
-    markov = jnp.concatenate([model.D[None], free[:-1] @ model.B, jnp.zeros_like(model.D)[None]])
-    delay = np.subtract.outer(np.arange(depth), np.arange(depth))
-    forced = markov[np.where(delay < 0, -1, delay)].transpose(0, 2, 1, 3).reshape(depth * p, -1)
+    """Return the map from r to the future outputs, and whether a window determines them."""
+    model = predictor.model
+    sizes = predictor.sizes
+    _, free = lax.scan(lambda block, _: (block @ model.A, block), model.C, length=sizes.depth)
+    markov = jnp.concatenate([model.D[None], free[:-1] @ model.B])
+    forced = block_toeplitz(markov, sizes.depth)
 
-    # Balance outputs and states, so that the rank does not depend on their units.
-    outputs = jnp.ones(p, free.dtype)
-    for _ in range(4):
-        free = free / nonzero(row_norms(free[:lag].reshape(lag * p, -1).T))[None, None]
-        norms = nonzero(row_norms(free.transpose(1, 0, 2)[:, :lag].reshape(p, -1)))
-        free, outputs = free / norms[None, :, None], outputs * norms
-    seen, wanted = jnp.split(free.reshape(depth * p, -1), [lag * p])
-    scaled = wanted @ pinv(seen, rank_tolerance(free.dtype))
-    misfit = row_norms(wanted - scaled @ seen).max()
-    determined = misfit <= jnp.sqrt(jnp.finfo(free.dtype).eps) * row_norms(wanted).max()
+    past = sizes.lag * sizes.outputs
+    from_outputs, determined = _continue_free_response(free, sizes.lag)
+    from_inputs = forced[past:] - from_outputs @ forced[:past]
+    no_offset = jnp.zeros_like(from_inputs[:, :1])
+    return jnp.hstack([no_offset, from_inputs, from_outputs]), determined
 
-    scale = jnp.tile(outputs, depth)
-    from_outputs = scale[lag * p :, None] * scaled / scale[None, : lag * p]
-    from_inputs = forced[lag * p :] - from_outputs @ forced[: lag * p]
-    return jnp.hstack([jnp.zeros_like(from_inputs[:, :1]), from_inputs, from_outputs]), determined
+
+def _continue_free_response(
+    free: Float[Array, "depth p n"], lag: int
+) -> tuple[Array, Bool[Array, ""]]:
+    """Return the map from the first `lag` of the blocks C Aᵏ to the rest, and if it is exact."""
+    depth, p, _ = free.shape
+    past = lag * p
+    balanced, output_scale = _balance(free, lag)
+    known, wanted = jnp.split(balanced.reshape(depth * p, -1), [past])
+    gain = wanted @ pinv(known, rank_tolerance(free.dtype))
+    misfit = row_norms(wanted - gain @ known).max()
+    exact = misfit <= jnp.sqrt(jnp.finfo(free.dtype).eps) * row_norms(wanted).max()
+
+    scale = jnp.tile(output_scale, depth)
+    return scale[past:, None] * gain / scale[None, :past], exact
+
+
+def _balance(free: Float[Array, "depth p n"], lag: int) -> tuple[Array, Float[Array, " p"]]:
+    """Scale outputs and states, so that the rank does not depend on their units.
+
+    Return the scaled blocks, and what each output was divided by.
+    """
+    p = free.shape[1]
+    output_scale = jnp.ones(p, free.dtype)
+    for _ in range(_BALANCING_PASSES):
+        state_norms = nonzero(row_norms(free[:lag].reshape(lag * p, -1).T))
+        free = free / state_norms[None, None]
+        output_norms = nonzero(row_norms(free.transpose(1, 0, 2)[:, :lag].reshape(p, -1)))
+        free = free / output_norms[None, :, None]
+        output_scale = output_scale * output_norms
+    return free, output_scale

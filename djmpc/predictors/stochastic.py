@@ -8,7 +8,7 @@ from djmpc.arrays import Values, all_finite, as_finite, precise
 from djmpc.data.trajectory import Data, Trajectory, as_signal
 from djmpc.predictors.from_data import DataPredictor
 from djmpc.predictors.interface import Prediction
-from djmpc.predictors.regression import regress
+from djmpc.predictors.regression import SPAN_TOLERANCE, overdetermined, regress
 from djmpc.predictors.segmented import chain
 from djmpc.status import Status, first_failure, require
 
@@ -45,12 +45,14 @@ class StochasticHankel(DataPredictor):
         if disturbances is None:
             self.disturbances = None
             return
-        w, p = as_signal(as_finite(disturbances, "disturbances"), "disturbances"), self.sizes[1]
-        whole = isinstance(data, Trajectory) and w.shape == (len(data), p)
-        if w.shape != (self.columns, p) and not whole:
+        w = as_signal(as_finite(disturbances, "disturbances"), "disturbances")
+        p = self.sizes.outputs
+        for_every_sample = isinstance(data, Trajectory) and w.shape == (len(data), p)
+        if w.shape != (self.columns, p) and not for_every_sample:
             raise ValueError(
-                f"disturbances has shape {w.shape}. Give {(self.columns, p)}: a row for each "
-                "sample after the first `lag` of an experiment, and a column an output."
+                f"disturbances has shape {w.shape}. Give {(self.columns, p)}: "
+                "a row for each sample after the first `lag` of an experiment, "
+                "and a column an output."
             )
         self.disturbances = w
 
@@ -70,7 +72,8 @@ class StochasticHankel(DataPredictor):
 
     def logged_disturbances(self) -> Float[Array, "columns p"]:
         """The disturbances that were given, or else their estimate."""
-        return _fit(self)[1]
+        _, disturbances, _ = _fit(self)
+        return disturbances
 
 
 def estimate_disturbances(data: Data, *, lag: int, affine: bool = False) -> Float[Array, "rows p"]:
@@ -85,13 +88,21 @@ def estimate_disturbances(data: Data, *, lag: int, affine: bool = False) -> Floa
 @eqx.filter_jit
 @precise
 def _fit(predictor: StochasticHankel) -> tuple[Array, Array, Status]:
-    H, (m, p, lag, _), given = predictor.hankel_matrix(), predictor.sizes, predictor.disturbances
-    w = jnp.zeros_like(H[-p:]) if given is None else given[-H.shape[1] :].T.astype(H.dtype)
+    """Return the one-step gain Θ, the log's disturbances, and the status."""
+    m, p, _, _ = predictor.sizes
+    H = predictor.hankel_matrix()
+    columns = H.shape[1]
+    given = predictor.disturbances
+    w = jnp.zeros_like(H[-p:]) if given is None else given[-columns:].T.astype(H.dtype)
     finite = all_finite((H, w))
-    known, wanted = jnp.split(jnp.where(finite, H.at[-p:].add(-w), 0), [len(H) - p])
+    undisturbed = jnp.where(finite, H.at[-p:].add(-w), 0)
+    known, wanted = predictor.split_future(undisturbed)
     gain, residual, inverse = regress(known, wanted)
-    spanned = jnp.sum(known * inverse.T, axis=1)
-    present = spanned[predictor.affine + lag * m :][:m]
-    rich = (present.min() > 1 - 1e-3) & (spanned.sum() < H.shape[1] - 0.5)
+
+    spanned_share = jnp.sum(known * inverse.T, axis=1)
+    present_input = slice(predictor.input_rows - m, predictor.input_rows)
+    input_free = spanned_share[present_input].min() > 1 - SPAN_TOLERANCE
+    rich = input_free & overdetermined(spanned_share.sum(), columns)
     status = first_failure(require(finite, Status.invalid_data), require(rich, Status.not_exciting))
-    return predictor.on_regressor(gain), (residual if given is None else w).T, status
+    disturbances = residual if given is None else w
+    return predictor.on_regressor(gain), disturbances.T, status
