@@ -1,11 +1,9 @@
-"""From the text of cells to numbers and times. What could mean two things is an error."""
+"""From the text of cells to numbers. What could mean two things is an error."""
 
 import re
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 MISSING = {
     "",
@@ -23,26 +21,30 @@ MISSING = {
     "-inf",
     "+inf",
 }
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,'’ \u00a0\u202f]*)?[.,]?\d+[.,]?([eEdD][-+−]?\d+)?")
+_OTHER_MARK = {".": ",", ",": "."}
+_SPACERS = "'’ \u00a0\u202f"
+"""What may stand between groups of three digits, besides a point or a comma."""
+_SIGN = "[-+−]?"
+_EXPONENT = rf"(?:[eEdD]{_SIGN}\d+)?"
+
+_NUMBER = re.compile(rf"{_SIGN}(\d[\d.,{_SPACERS}]*)?[.,]?\d+[.,]?{_EXPONENT}")
+_SEVERAL_NUMBERS = re.compile(r"[.,]\d+ |[.,] ")
 _STAMP = re.compile(
     r"\d{1,4}[-/. ](\d{1,2}|[A-Za-z]{3,9})[-/. ]\d{2,4}([T ,].*)?|"
     r"\d+:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?"
 )
-_SPACES = "['’ \u00a0\u202f]"
+_MILLIONS = re.compile(r"\d{1,3}([. ]\d{3}){2}(,\d+)?")
 
 
 def is_stamp(cell: str) -> bool:
     """Whether a cell looks like a date or a time of day."""
-    return _STAMP.fullmatch(cell) is not None and not re.fullmatch(
-        r"\d{1,3}([. ]\d{3}){2}(,\d+)?", cell
-    )
+    return _STAMP.fullmatch(cell) is not None and not _MILLIONS.fullmatch(cell)
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number, in any convention, or a time."""
-    return (
-        _NUMBER.fullmatch(cell) is not None and not re.search(r"[.,]\d+ |[.,] ", cell)
-    ) or is_stamp(cell)
+    is_number = _NUMBER.fullmatch(cell) is not None and not _SEVERAL_NUMBERS.search(cell)
+    return is_number or is_stamp(cell)
 
 
 def is_text(cell: str) -> bool:
@@ -50,120 +52,113 @@ def is_text(cell: str) -> bool:
     return cell.lower() not in MISSING and not is_value(cell)
 
 
+def has_number_type(column: Any) -> bool:
+    """Whether a column came as numbers, as those of an array do."""
+    return column.dtype.kind in "biuf"
+
+
+def has_time_type(column: Any) -> bool:
+    """Whether a column came as dates or durations, as those of a data frame may."""
+    return column.dtype.kind in "mM"
+
+
+def has_text_type(column: Any) -> bool:
+    """Whether a column's cells are still to be read."""
+    return not has_number_type(column) and not has_time_type(column)
+
+
+def missing_cells(column: Any) -> Any:
+    """Return which cells of a column of text stand for no value."""
+    return column.str.lower().isin(MISSING)
+
+
 def place(column: Any, row: Any) -> str:
     """Name a cell. A column's index holds the rows' numbers in the file."""
     return f"Row {row}, column {column.name!r}"
 
 
-def _grouped(mark: str) -> str:
-    return rf"[-+−]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+"
+class _Cell(NamedTuple):
+    place: str
+    text: str
+
+
+def _first_cell(column: Any, where: Any) -> _Cell:
+    row = where.idxmax()
+    return _Cell(place(column, row), column[row])
 
 
 def decimal_mark(columns: list[Any], separator: str) -> str:
     """Return the decimal mark that the cells prove, or that is the only sensible reading."""
-    proofs, doubtful = {}, None
-    for column in columns:
-        for mark, other in (".,", ",."):
-            last = column.str.fullmatch(
-                rf"[-+−\d{other}{_SPACES[1:-1]}]*[{mark}]\d*(?:[eEdD][-+−]?\d+)?"
-            )
-            grouped = column.str.fullmatch(_grouped(mark))
-            if (proving := last & ~grouped).any():
-                proofs.setdefault(mark, (column, proving.idxmax()))
-            elif grouped.any() and doubtful is None:
-                # Thousands marks are missing from small values; decimal marks would be on all.
-                usual = "," if separator == ";" else "."
-                if mark != usual and (mark == "," or not grouped[column != ""].all()):
-                    doubtful = column, grouped.idxmax()
+    proofs = _proofs_of_marks(columns)
     if len(proofs) == 2:
-        found = " and ".join(
-            f"{place(column, row)} has {column[row]!r}" for column, row in proofs.values()
+        one, other = proofs.values()
+        raise ValueError(
+            f"{one.place} has {one.text!r} and {other.place} has {other.text!r}: "
+            "decimal points and commas are mixed. Use one of them."
         )
-        raise ValueError(f"{found}: decimal points and commas are mixed. Use one of them.")
     if proofs:
         return next(iter(proofs))
-    if doubtful:
-        column, row = doubtful
+    if doubtful := _first_doubtful_cell(columns, separator):
         raise ValueError(
-            f"{place(column, row)}: the mark in {column[row]!r} could stand for decimals or for "
+            f"{doubtful.place}: the mark in {doubtful.text!r} could stand for decimals or for "
             "thousands. Say which is the decimal mark: decimal='.' or ',' (--decimal)."
         )
-    return "," if separator == ";" and any(c.str.contains(",").any() for c in columns) else "."
+    if separator == ";" and any(column.str.contains(",").any() for column in columns):
+        return ","
+    return "."
+
+
+def _may_mark_thousands(column: Any, mark: str) -> Any:
+    """Return which cells could be whole numbers with `mark` between their groups of digits."""
+    return column.str.fullmatch(rf"{_SIGN}[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+")
+
+
+def _proofs_of_marks(columns: list[Any]) -> dict[str, _Cell]:
+    """Return for each mark the first cell, if any, in which it can only stand for decimals."""
+    proofs = {}
+    for column in columns:
+        for mark, other in _OTHER_MARK.items():
+            is_last = column.str.fullmatch(rf"[-+−\d{other}{_SPACERS}]*[{mark}]\d*{_EXPONENT}")
+            proving = is_last & ~_may_mark_thousands(column, mark)
+            if proving.any():
+                proofs.setdefault(mark, _first_cell(column, proving))
+    return proofs
+
+
+def _first_doubtful_cell(columns: list[Any], separator: str) -> _Cell | None:
+    """Return a cell whose mark is not the usual decimal one, and may stand for thousands."""
+    unusual = "." if separator == ";" else ","
+    for column in columns:
+        grouped = _may_mark_thousands(column, unusual)
+        # Thousands marks are missing from small values; decimal marks would be on all.
+        if grouped.any() and (unusual == "," or not grouped[column != ""].all()):
+            return _first_cell(column, grouped)
+    return None
 
 
 def as_numbers(column: Any, decimal: str) -> np.ndarray:
     """Return a column's numbers, with NaN where one is missing."""
-    if column.dtype.kind in "biuf":
+    if has_number_type(column):
         return column.to_numpy(float, na_value=np.nan)
-    if column.dtype.kind in "mM":
+    if has_time_type(column):
         raise ValueError(f"Column {column.name!r} holds times, not a signal. Choose another.")
-    other, missing = "," if decimal == "." else ".", column.str.lower().isin(MISSING)
-    groups = rf"[{other}{_SPACES[1:-1]}]"
-    whole = rf"(?:\d+|\d{{1,3}}(?:{groups}\d{{3}})+)"
-    valid = column.str.fullmatch(
-        rf"[-+−]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eEdD][-+−]?\d+)?"
-    )
-    if (wrong := ~valid & ~missing).any():
-        row = wrong.idxmax()
-        raise ValueError(
-            f"{place(column, row)}: {column[row]!r} is not a number with the decimal mark "
-            f"{decimal!r}. Correct it, or empty the cell to mark it as missing."
-        )
-    table = str.maketrans(
-        {decimal: ".", "−": "-", "d": "e", "D": "e"} | dict.fromkeys(other + _SPACES[1:-1])
-    )
-    return np.array(
-        [
-            np.nan if gone else float(cell.translate(table))
-            for cell, gone in zip(column, missing, strict=True)
-        ]
-    )
 
-
-def as_seconds(column: Any) -> np.ndarray:
-    """Return dates or times of day as seconds from the first, with NaN where one is missing."""
-    if column.dtype.kind in "mM":
-        return _elapsed(column)
-    cells = column.mask(column.str.lower().isin(MISSING)).str.replace(
-        r"(:\d\d),(\d)", r"\1.\2", regex=True
-    )
-    if cells.dropna().str.fullmatch(r"\d+:\d\d(?::\d\d(?:\.\d+)?)?").all():
-        seconds = _elapsed(
-            pd.to_timedelta(cells.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True))
-        )
-        known = np.isfinite(seconds)
-        seconds[known] = np.unwrap(seconds[known], period=86400)  # Past midnight.
-        return seconds
-    readings, failed = [], None
-    for form, dayfirst in (("ISO8601", False), (None, True), (None, False)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            stamps = pd.to_datetime(
-                cells, utc=True, errors="coerce", format=form, dayfirst=dayfirst
-            )
-        if (bad := stamps.isna() & cells.notna()).any():
-            failed = bad if failed is None or bad.sum() < failed.sum() else failed
-        elif form:
-            return _elapsed(stamps)
-        else:
-            readings.append(_elapsed(stamps))
-    if not readings:
-        row = column.index[0] if failed is None else failed.idxmax()
+    group_marks = ("," if decimal == "." else ".") + _SPACERS
+    whole = rf"(?:\d+|\d{{1,3}}(?:[{group_marks}]\d{{3}})+)"
+    number = rf"{_SIGN}(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}"
+    missing = missing_cells(column)
+    wrong = ~column.str.fullmatch(number) & ~missing
+    if wrong.any():
+        cell = _first_cell(column, wrong)
         raise ValueError(
-            f"{place(column, row)}: {column[row]!r} is not a time like the others. Correct it."
+            f"{cell.place}: {cell.text!r} is not a number with the decimal mark {decimal!r}. "
+            "Correct it, or empty the cell to mark it as missing."
         )
-    even = [
-        r for r in readings if np.ptp(steps := np.diff(r[np.isfinite(r)])) < np.abs(steps).min()
+
+    replacements = {decimal: ".", "−": "-", "d": "e", "D": "e"} | dict.fromkeys(group_marks)
+    to_python = str.maketrans(replacements)
+    numbers = [
+        np.nan if is_missing else float(text.translate(to_python))
+        for text, is_missing in zip(column, missing, strict=True)
     ]
-    for options in (readings, even):
-        if options and np.array_equal(options[0], options[-1], equal_nan=True):
-            return options[0]
-    row = column.index[np.argmax(readings[0] != readings[1])]
-    raise ValueError(
-        f"{place(column, row)}: {column[row]!r} could have the day or the month first. Write dates "
-        "as 2024-02-01, or ignore them with time=False (--no-time)."
-    )
-
-
-def _elapsed(stamps: Any) -> np.ndarray:
-    return (stamps - stamps.min()).dt.total_seconds().to_numpy(float, copy=True)
+    return np.array(numbers)

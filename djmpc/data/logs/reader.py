@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from djmpc.data.logs.cells import as_numbers, decimal_mark, has_text_type
+from djmpc.data.logs.table import Table
 from djmpc.data.trajectory import Trajectory
 
 Columns = int | str | Sequence[int | str]
@@ -55,14 +57,16 @@ def read_log(
     decimal, encoding, sheet
         Only for a file that does not show them. Text that is not Unicode is read as Windows-1252.
     """
-    options = {
-        "time": time,
-        "resample": resample,
-        "decimal": decimal,
-        "encoding": encoding,
-        "sheet": sheet,
-    }
-    log = open_log(path, inputs, outputs, **options)
+    log = open_log(
+        path,
+        inputs,
+        outputs,
+        time=time,
+        resample=resample,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    )
     if log.notes:
         warnings.warn(" ".join(log.notes), stacklevel=2)
     return log.experiments[0] if len(log.experiments) == 1 else log.experiments
@@ -91,38 +95,65 @@ def _open(
     decimal: str | None = None,
     **source: Any,
 ) -> Log:
-    from djmpc.data.logs import cells, sampling, sources
+    from djmpc.data.logs import sampling, sources, timing
 
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}.")
-    table = sources.open_table(
-        path, [name for name in inputs + outputs if isinstance(name, str)], **source
-    )
-    of_u, of_y = ([i for name in names for i in table.find(name)] for names in (inputs, outputs))
-    if not of_u or not of_y or len({*of_u, *of_y}) < len(taken := of_u + of_y):
-        raise ValueError("Choose at least one input and one output, and no column twice.")
-    text = [table.columns[i] for i in taken if table.columns[i].dtype.kind not in "biufmM"]
-    decimal = decimal or cells.decimal_mark(text, table.separator)
-    values = np.column_stack([cells.as_numbers(table.columns[i], decimal) for i in taken])
+    wanted = [name for name in inputs + outputs if isinstance(name, str)]
+    table = sources.open_table(path, wanted, **source)
+    u_columns, y_columns = _choose_columns(table, inputs, outputs)
+    taken = u_columns + y_columns
+    values, decimal = _read_numbers(table, taken, decimal)
+    times = timing.read_times(table, time, taken, decimal)
+    pieces = sampling.cut(table, taken, values, times, resampled=bool(resample))
+    dt = _sample_time(resample, logged=pieces.dt, timed=times is not None)
 
-    times = None
-    if time is not False:
-        chosen = None if time is None or time is True else table.find(time)[0]
-        times = sampling.read_times(table, chosen, taken, decimal)
-    pieces = sampling.cut(table, taken, values, times, bool(resample))
-    dt = pieces.dt if isinstance(resample, bool | None) else resample
-    if resample is not None and resample is not False and (times is None or not dt or not dt > 0):
+    input_names = [table.names[i] for i in u_columns]
+    output_names = [table.names[i] for i in y_columns]
+    experiments = []
+    for rows in pieces.rows:
+        u, y = np.split(values[rows], [len(u_columns)], axis=1)
+        if resample and times and dt:
+            u, y = sampling.resample(times.values[rows], u, y, dt)
+        experiment = Trajectory(u, y, input_names=input_names, output_names=output_names, dt=dt)
+        experiments.append(experiment)
+    return Log(
+        experiments=experiments,
+        input_labels=[table.label(i) for i in u_columns],
+        output_labels=[table.label(i) for i in y_columns],
+        time_unit=times.unit if times else "",
+        jitter=pieces.jitter,
+        notes=table.notes + pieces.notes,
+    )
+
+
+def _choose_columns(
+    table: Table, inputs: list[int | str], outputs: list[int | str]
+) -> tuple[list[int], list[int]]:
+    u_columns = [i for wanted in inputs for i in table.find(wanted)]
+    y_columns = [i for wanted in outputs for i in table.find(wanted)]
+    taken = u_columns + y_columns
+    if not u_columns or not y_columns or len(set(taken)) < len(taken):
+        raise ValueError("Choose at least one input and one output, and no column twice.")
+    return u_columns, y_columns
+
+
+def _read_numbers(table: Table, taken: list[int], decimal: str | None) -> tuple[np.ndarray, str]:
+    """Return the columns `taken` as a matrix, and the decimal mark with which they were read."""
+    columns = [table.columns[i] for i in taken]
+    text_columns = [column for column in columns if has_text_type(column)]
+    decimal = decimal or decimal_mark(text_columns, table.separator)
+    return np.column_stack([as_numbers(column, decimal) for column in columns]), decimal
+
+
+def _sample_time(
+    resample: float | bool | None, *, logged: float | None, timed: bool
+) -> float | None:
+    if resample is None or resample is False:
+        return logged
+    dt = logged if resample is True else resample
+    if not (timed and dt and dt > 0):
         raise ValueError(
             "Resampling needs a positive sample time and a time column (time=, --time)."
         )
-
-    def experiment(rows: np.ndarray) -> Trajectory:
-        u, y = np.split(values[rows], [len(of_u)], axis=1)
-        if resample and times and dt:
-            u, y = sampling.resample(times.values[rows], u, y, dt)
-        names = [[table.names[i] for i in indices] for indices in (of_u, of_y)]
-        return Trajectory(u, y, input_names=names[0], output_names=names[1], dt=dt)
-
-    labels = [[table.label(i) for i in indices] for indices in (of_u, of_y)]
-    unit, notes = times.unit if times else "", table.notes + pieces.notes
-    return Log(list(map(experiment, pieces.rows)), labels[0], labels[1], unit, pieces.jitter, notes)
+    return dt
