@@ -10,12 +10,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_WIDTH = 7.0
+_MARGIN = 0.8
+"""The height, in inches, that a figure needs besides its axes."""
+
 
 def new_figure(rows: int, *, height: float = 1.6) -> tuple["Figure", list["Axes"]]:
     """Return a figure with a column of axes that share their x axis."""
     import matplotlib.pyplot as plt  # Here, so that importing djmpc stays quick.
 
-    size = (7.0, 0.8 + height * rows)
+    size = (_WIDTH, _MARGIN + height * rows)
     figure, axes = plt.subplots(
         rows, sharex=True, squeeze=False, figsize=size, layout="constrained"
     )
@@ -55,22 +59,38 @@ def plot_signals(
     failed: ArrayLike | None = None,
 ) -> "Figure":
     """Draw each output, then each input. `failed` marks the samples whose solve failed."""
-    u, y = np.asarray(u), np.asarray(y)
-    figure, axes = new_figure(len(output_names) + len(input_names))
+    u = np.asarray(u)
+    y = np.asarray(y)
     time = np.arange(u.shape[-2]) * (dt or 1)
-    channels = [*np.moveaxis(y, -1, 0), *np.moveaxis(u, -1, 0)]
-    for i, (ax, name) in enumerate(zip(axes, [*output_names, *input_names], strict=True)):
-        is_input = i >= len(output_names)
-        draw(ax, time, channels[i], held=is_input, color="C1" if is_input else "C0")
+    figure, axes = new_figure(len(output_names) + len(input_names))
+    for i, name in enumerate(output_names):
+        ax = axes[i]
+        draw(ax, time, y[..., i])
         ax.set_ylabel(name, parse_math=False)
-        if target is not None and not is_input:
-            wanted = np.median(np.asarray(target)[..., i].reshape(-1, len(time)), axis=0)
-            ax.plot(time, wanted, "k--", drawstyle="steps-post", linewidth=0.8, label="reference")
+        if target is not None:
+            _draw_reference(ax, time, np.asarray(target)[..., i])
+    for i, name in enumerate(input_names):
+        ax = axes[len(output_names) + i]
+        draw(ax, time, u[..., i], held=True, color="C1")
+        ax.set_ylabel(name, parse_math=False)
+
+    top = axes[0]
     if failed is not None and np.any(failed):
-        marks = time[np.asarray(failed).reshape(-1, len(time)).any(axis=0)]
-        edge = axes[0].get_xaxis_transform()
-        axes[0].plot(marks, np.full(len(marks), 0.04), "|r", transform=edge, label="failed solve")
-    if axes[0].get_legend_handles_labels()[0]:
-        axes[0].legend(fontsize="small")
+        _mark_failures(top, time, np.asarray(failed))
+    labelled, _ = top.get_legend_handles_labels()
+    if labelled:
+        top.legend(fontsize="small")
     axes[-1].set_xlabel("sample" if dt is None else "time")
     return figure
+
+
+def _draw_reference(ax: "Axes", time: np.ndarray, target: np.ndarray) -> None:
+    median = np.median(target.reshape(-1, len(time)), axis=0)
+    ax.plot(time, median, "k--", drawstyle="steps-post", linewidth=0.8, label="reference")
+
+
+def _mark_failures(ax: "Axes", time: np.ndarray, failed: np.ndarray) -> None:
+    """Put a tick along the lower edge wherever a solve failed in any run."""
+    when = time[failed.reshape(-1, len(time)).any(axis=0)]
+    heights = np.full(len(when), 0.04)
+    ax.plot(when, heights, "|r", transform=ax.get_xaxis_transform(), label="failed solve")

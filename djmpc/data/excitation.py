@@ -1,6 +1,6 @@
 """Persistency of excitation: is the logged input rich enough?"""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.arrays import as_count, is_concrete
 from djmpc.data.trajectory import Data, experiments
+
+_BLOCK = 2048
+"""Columns of the Hankel matrix that are factorised at a time."""
 
 
 @dataclass(frozen=True)
@@ -37,21 +40,22 @@ class Excitation:
                 f"The input is persistently exciting of order {self.order} "
                 f"(smallest singular value {self.smallest_singular_value:.3g})."
             )
+        return (
+            f"The input is not persistently exciting of order {self.order}; "
+            f"it reaches order {self.order_reached}. {self._remedy()}"
+        )
+
+    def _remedy(self) -> str:
         if self.constant_inputs:
-            remedy = f"{', '.join(self.constant_inputs)} never moves: excite it, or leave it out."
-        elif self.samples < self.samples_needed:
-            remedy = (
+            return f"{', '.join(self.constant_inputs)} never moves: excite it, or leave it out."
+        if self.samples < self.samples_needed:
+            return (
                 f"There are too few samples: {self.samples}, of at least {self.samples_needed} "
                 "needed. Record more, or shorten the lag or the horizon."
             )
-        else:
-            remedy = (
-                "Record with a richer input that is independent between channels, such as "
-                "djmpc.signals.prbs, or shorten the lag or the horizon."
-            )
         return (
-            f"The input is not persistently exciting of order {self.order}; it reaches order "
-            f"{self.order_reached}. {remedy}"
+            "Record with a richer input that is independent between channels, such as "
+            "djmpc.signals.prbs, or shorten the lag or the horizon."
         )
 
 
@@ -79,49 +83,62 @@ def excitation(data: Data, order: int, *, affine: bool = False) -> Excitation:
     >>> djmpc.excitation(djmpc.Trajectory(sine, sine), order=5).order_reached
     2
     """
-    found, order = experiments(data), as_count(order, "order")
-    if not is_concrete([item.u for item in found]):
+    logs = experiments(data)
+    order = as_count(order, "order")
+    if not is_concrete([log.u for log in logs]):
         raise ValueError("excitation needs concrete data. Call it outside jit, vmap and grad.")
-    inputs = [np.asarray(item.u, dtype=float) for item in found]
-    everything = np.vstack(inputs)
-    scale = np.sqrt(np.mean(everything**2, axis=0))
+    inputs = [np.asarray(log.u, dtype=float) for log in logs]
+    all_samples = np.vstack(inputs)
+    scale = np.sqrt(np.mean(all_samples**2, axis=0))
     scale[scale == 0] = 1
+    tolerance = rank_tolerance(logs[0].u.dtype)
+    constant_rows = 1 if affine else 0
+    factor = _triangular_factor(inputs, order, constant_rows)
 
-    def reaches(factor: np.ndarray, depth: int) -> bool:
-        values = _singular_values(factor / np.r_[np.ones(int(affine)), np.tile(scale, depth)])
-        return values[-1] > rank_tolerance(found[0].u.dtype) * values[0]
+    def reaches(depth: int) -> bool:
+        R = factor if depth == order else _triangular_factor(inputs, depth, constant_rows)
+        values = _singular_values(R / np.r_[np.ones(constant_rows), np.tile(scale, depth)])
+        return values[-1] > tolerance * values[0]
 
-    factor = _triangular_factor(inputs, order, affine)
-    reached, beyond = (order, order + 1) if reaches(factor, order) else (0, order)
-    while beyond - reached > 1:
-        middle = (reached + beyond) // 2
-        if reaches(_triangular_factor(inputs, middle, affine), middle):
-            reached = middle
-        else:
-            beyond = middle
-    still = np.ptp(everything, axis=0) == 0
+    constant_channels = np.flatnonzero(np.ptp(all_samples, axis=0) == 0)
     return Excitation(
         order=order,
-        order_reached=reached,
-        smallest_singular_value=float(_singular_values(factor[:, int(affine) :])[-1]),
-        samples=len(everything),
-        samples_needed=factor.shape[1] + len(found) * (order - 1),
-        constant_inputs=tuple(n for n, s in zip(found[0].input_names, still, strict=True) if s),
+        order_reached=_highest_order(reaches, order),
+        smallest_singular_value=float(_singular_values(factor[:, constant_rows:])[-1]),
+        samples=len(all_samples),
+        samples_needed=factor.shape[1] + len(logs) * (order - 1),
+        constant_inputs=tuple(logs[0].input_names[i] for i in constant_channels),
     )
+
+
+def _highest_order(reaches: Callable[[int], bool], most: int) -> int:
+    """Return the highest order, up to `most`, that is reached, by bisection."""
+    if reaches(most):
+        return most
+    reached = 0
+    missed = most
+    while missed - reached > 1:
+        middle = (reached + missed) // 2
+        if reaches(middle):
+            reached = middle
+        else:
+            missed = middle
+    return reached
 
 
 def _singular_values(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.svd(matrix, compute_uv=False)
 
 
-def _triangular_factor(inputs: Sequence[np.ndarray], depth: int, affine: bool) -> np.ndarray:
-    """Return a square R with Rᵀ R = H Hᵀ, from a few thousand columns of H at a time."""
-    rows = affine + depth * inputs[0].shape[1]
+def _triangular_factor(inputs: Sequence[np.ndarray], depth: int, constant_rows: int) -> np.ndarray:
+    """Return a square R with Rᵀ R = H Hᵀ, where H has rows of ones above the Hankel matrix."""
+    rows = constant_rows + depth * inputs[0].shape[1]
     factor = np.zeros((rows, rows))
     for signal in inputs:
-        for start in range(0, len(signal) - depth + 1, 2048):
-            windows = sliding_window_view(signal[start : start + 2047 + depth], depth, axis=0)
+        for start in range(0, len(signal) - depth + 1, _BLOCK):
+            stretch = signal[start : start + _BLOCK + depth - 1]
+            windows = sliding_window_view(stretch, depth, axis=0)
             block = windows.transpose(0, 2, 1).reshape(len(windows), -1)
-            block = np.hstack([np.ones((len(block), int(affine))), block])
+            block = np.hstack([np.ones((len(block), constant_rows)), block])
             factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor

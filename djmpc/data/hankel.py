@@ -34,7 +34,8 @@ def hankel(data: Data | Values, depth: int) -> Float[Array, "rows columns"]:
         groups = [(item.u, item.y) for item in experiments(data)]  # pyright: ignore[reportArgumentType]
     else:
         groups = [(as_signal(data, "The signal"),)]  # pyright: ignore[reportArgumentType]
-    if (shortest := min(len(group[0]) for group in groups)) < depth:
+    shortest = min(len(group[0]) for group in groups)
+    if shortest < depth:
         raise ValueError(
             f"A Hankel matrix of depth {depth} needs {depth} samples, but there are only "
             f"{shortest}. Lower the depth; time must be the first axis."
@@ -50,37 +51,46 @@ def hankel_factor(
     Each group holds the signals of one experiment. H has a row of ones if `affine`, then each
     signal's Hankel matrix. A long H is never formed whole.
     """
-    rows = affine + depth * sum(signal.shape[1] for signal in groups[0])
-    blocks = [
-        _stack(group, depth, affine=affine)
-        if len(group[0]) - depth < 2 * _BLOCK
-        else _compress_by_blocks(group, depth, rows, affine=affine)
-        for group in groups
-    ]
+    rows = int(affine) + depth * sum(signal.shape[1] for signal in groups[0])
+    blocks = []
+    for signals in groups:
+        if _columns(signals, depth) <= 2 * _BLOCK:
+            blocks.append(_stack(signals, depth, affine=affine))
+        else:
+            blocks.append(_compress_by_blocks(signals, depth, rows, affine=affine))
     matrix = jnp.hstack(blocks)
     return compress(matrix) if matrix.shape[1] > 4 * rows else matrix
 
 
+def _columns(signals: Sequence[Array], depth: int) -> int:
+    return len(signals[0]) - depth + 1
+
+
 def _stack(signals: Sequence[Array], depth: int, *, affine: bool) -> Array:
-    columns = len(signals[0]) - depth + 1
-
-    def shifts(signal: Array) -> Array:
-        window = jax.vmap(lambda i: lax.dynamic_slice_in_dim(signal.T, i, columns, axis=1))
-        return window(jnp.arange(depth)).reshape(-1, columns)
-
+    """Return H for one experiment."""
+    columns = _columns(signals, depth)
     ones = jnp.ones((int(affine), columns), signals[0].dtype)
-    return jnp.vstack([ones, *map(shifts, signals)])
+    return jnp.vstack([ones, *(_of_signal(signal, depth, columns) for signal in signals)])
+
+
+def _of_signal(signal: Array, depth: int, columns: int) -> Array:
+    def shifted(start: Array) -> Array:
+        return lax.dynamic_slice_in_dim(signal.T, start, columns, axis=1)
+
+    return jax.vmap(shifted)(jnp.arange(depth)).reshape(-1, columns)
 
 
 def _compress_by_blocks(signals: Sequence[Array], depth: int, rows: int, *, affine: bool) -> Array:
-    columns = len(signals[0]) - depth + 1
+    """Return a square factor of one experiment's H, from `_BLOCK` of its columns at a time."""
+    columns = _columns(signals, depth)
 
     def absorb(factor: Array, start: Array) -> tuple[Array, None]:
         first = jnp.minimum(start, columns - _BLOCK)  # The last block overlaps the one before.
-        pieces = [lax.dynamic_slice_in_dim(s, first, _BLOCK + depth - 1) for s in signals]
-        new = first + jnp.arange(_BLOCK) >= start
-        block = jnp.where(new[None], _stack(pieces, depth, affine=affine), 0)
+        pieces = [lax.dynamic_slice_in_dim(signal, first, _BLOCK + depth - 1) for signal in signals]
+        is_new = first + jnp.arange(_BLOCK) >= start
+        block = jnp.where(is_new[None], _stack(pieces, depth, affine=affine), 0)
         return compress(jnp.hstack([factor, block])), None
 
     empty = jnp.zeros((rows, rows), signals[0].dtype)
-    return lax.scan(jax.checkpoint(absorb), empty, jnp.arange(0, columns, _BLOCK))[0]
+    factor, _ = lax.scan(jax.checkpoint(absorb), empty, jnp.arange(0, columns, _BLOCK))
+    return factor

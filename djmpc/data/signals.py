@@ -1,5 +1,7 @@
 """Input signals for recording data. Each returns `(samples, channels)`, channels independent."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from djmpc.arrays import Values, as_count, as_finite, is_concrete, per_channel
 
 __all__ = ["multisine", "prbs", "uniform"]
+
+_NYQUIST = 0.5
+"""The highest frequency, in cycles a sample."""
 
 
 def uniform(
@@ -32,8 +37,9 @@ def prbs(
     """
     samples, channels = _shape(samples, channels)
     hold = as_count(hold, "hold")
-    bits = jax.random.bernoulli(key, shape=(-(-samples // hold), channels))
-    return _between(jnp.repeat(bits, hold, axis=0)[:samples].astype(float), lower, upper)
+    bits = jax.random.bernoulli(key, shape=(math.ceil(samples / hold), channels))
+    held = jnp.repeat(bits, hold, axis=0)[:samples]
+    return _between(held.astype(float), lower, upper)
 
 
 def multisine(
@@ -53,15 +59,16 @@ def multisine(
     samples, channels = _shape(samples, channels)
     frequencies = np.fft.rfftfreq(samples)
     chosen = (frequencies > 0) & (frequencies >= band[0]) & (frequencies <= band[1])
-    if not chosen.any() or band[1] > 0.5:
+    if not chosen.any() or band[1] > _NYQUIST:
         raise ValueError(
             f"band {band} must lie in (0, 0.5) cycles a sample and hold a multiple of "
             f"1/{samples}. Widen it, or take more samples."
         )
     phases = jax.random.uniform(key, (len(frequencies), channels), maxval=2 * np.pi)
-    spectrum = jnp.where(chosen[:, None], jax.lax.complex(jnp.cos(phases), jnp.sin(phases)), 0)
-    wave = jnp.fft.irfft(spectrum, samples, axis=0)
-    return _between(0.5 + 0.5 * wave / jnp.abs(wave).max(axis=0, keepdims=True), lower, upper)
+    phasors = jax.lax.complex(jnp.cos(phases), jnp.sin(phases))
+    wave = jnp.fft.irfft(jnp.where(chosen[:, None], phasors, 0), samples, axis=0)
+    fraction = 0.5 + 0.5 * wave / jnp.abs(wave).max(axis=0, keepdims=True)
+    return _between(fraction, lower, upper)
 
 
 def _shape(samples: int, channels: int) -> tuple[int, int]:
@@ -69,8 +76,13 @@ def _shape(samples: int, channels: int) -> tuple[int, int]:
 
 
 def _between(fraction: Array, lower: Values, upper: Values) -> Array:
-    bounds = as_finite(lower, "lower"), as_finite(upper, "upper")
-    low, high = (per_channel(bound, fraction.shape[1], "A bound")[None] for bound in bounds)
-    if is_concrete(bounds) and np.any(np.asarray(bounds[0]) > np.asarray(bounds[1])):
+    """Map 0 to `lower` and 1 to `upper`."""
+    given_low = as_finite(lower, "lower")
+    given_high = as_finite(upper, "upper")
+    channels = fraction.shape[1]
+    low = per_channel(given_low, channels, "A bound")[None]
+    high = per_channel(given_high, channels, "A bound")[None]
+    concrete = is_concrete((given_low, given_high))
+    if concrete and np.any(np.asarray(given_low) > np.asarray(given_high)):
         raise ValueError(f"lower = {lower} is above upper = {upper}. Swap them.")
     return low * (1 - fraction) + high * fraction

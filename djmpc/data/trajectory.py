@@ -49,7 +49,8 @@ class Trajectory(eqx.Module):
         output_names: Sequence[str] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.u, self.y = as_signal(u, "u"), as_signal(y, "y")
+        self.u = as_signal(u, "u")
+        self.y = as_signal(y, "y")
         _check_shapes(self.u.shape, self.y.shape, named=input_names is not None)
         self.input_names = _names(input_names, "u", self.u.shape[1])
         self.output_names = _names(output_names, "y", self.y.shape[1])
@@ -92,9 +93,9 @@ def as_signal(values: Values, name: str) -> Float[Array, "N channels"]:
 
 def experiments(data: Data) -> tuple[Trajectory, ...]:
     """Return `data` as a tuple of experiments that have the same channels."""
-    found = tuple(data) if isinstance(data, list | tuple) else (data,)
-    trajectories = tuple(item for item in found if isinstance(item, Trajectory))
-    if not found or len(trajectories) < len(found):
+    given = tuple(data) if isinstance(data, list | tuple) else (data,)
+    trajectories = tuple(item for item in given if isinstance(item, Trajectory))
+    if not given or len(trajectories) < len(given):
         raise ValueError("data must be a Trajectory or a list of them: djmpc.Trajectory(u, y).")
     channels = {(item.u.shape[-1], item.y.shape[-1]) for item in trajectories}
     if len(channels) > 1:
@@ -110,10 +111,12 @@ def aligned(values: Any, data: Data, name: str) -> list[Array]:
     given = [values] if isinstance(data, Trajectory) else list(values)
     signals = [as_signal(as_finite(signal, name), name) for signal in given]
     lengths = [len(item) for item in experiments(data)]
-    if list(map(len, signals)) != lengths or len({signal.shape[1] for signal in signals}) > 1:
+    widths = {signal.shape[1] for signal in signals}
+    if [len(signal) for signal in signals] != lengths or len(widths) > 1:
+        shapes = [signal.shape for signal in signals]
         raise ValueError(
-            f"{name} has shapes {[signal.shape for signal in signals[:5]]}, but the experiments "
-            f"have {lengths[:5]} samples. Give a row a sample, and the same columns in each."
+            f"{name} has shapes {shapes[:5]}, but the experiments have {lengths[:5]} samples. "
+            "Give a row a sample, and the same columns in each."
         )
     return signals
 
@@ -123,18 +126,23 @@ def default_names(symbol: str, channels: int) -> tuple[str, ...]:
     return tuple(f"{symbol}[{i}]" for i in range(channels))
 
 
-def _check_shapes(u: tuple[int, ...], y: tuple[int, ...], *, named: bool) -> None:
-    remedy = "Time must be the first axis: transpose with .T"
-    if u[0] != y[0]:
-        transposed = u[1] == y[0] or y[1] == u[0] or u[1] == y[1] > max(u[0], y[0])
+def _check_shapes(u_shape: tuple[int, ...], y_shape: tuple[int, ...], *, named: bool) -> None:
+    u_rows, u_columns = u_shape
+    y_rows, y_columns = y_shape
+    transpose = "Time must be the first axis: transpose with .T"
+    if u_rows != y_rows:
+        one_transposed = u_columns == y_rows or y_columns == u_rows
+        both_transposed = u_columns == y_columns > max(u_rows, y_rows)
+        remedy = transpose if one_transposed or both_transposed else "Cut both to the same samples"
         raise ValueError(
-            f"u has {u[0]} rows and y has {y[0]} (shapes {u} and {y}), but their lengths must "
-            f"be equal. {remedy if transposed else 'Cut both to the same samples'}."
+            f"u has {u_rows} rows and y has {y_rows} (shapes {u_shape} and {y_shape}), "
+            f"but their lengths must be equal. {remedy}."
         )
-    if not named and u[1] == y[1] >= max(20, 5 * u[0]):
+    suspiciously_wide = u_columns == y_columns >= max(20, 5 * u_rows)
+    if suspiciously_wide and not named:
         raise ValueError(
-            f"u and y have shape {u}, so they look transposed. {remedy}, or give input_names "
-            f"if there really are {u[1]} inputs."
+            f"u and y have shape {u_shape}, so they look transposed. "
+            f"{transpose}, or give input_names if there really are {u_columns} inputs."
         )
 
 
@@ -148,9 +156,12 @@ def _names(names: Sequence[str] | None, symbol: str, channels: int) -> tuple[str
 
 
 def _check_finite(signal: Array, names: tuple[str, ...]) -> None:
-    if is_concrete(signal) and len(bad := np.argwhere(~np.isfinite(np.asarray(signal)))):
+    if not is_concrete(signal):
+        return
+    bad = np.argwhere(~np.isfinite(np.asarray(signal)))
+    if len(bad):
         row, channel = bad[0]
         raise ValueError(
-            f"{names[channel]} is NaN or inf in row {row} ({len(bad)} such values in all). Cut "
-            "those rows out and pass the pieces as a list of experiments."
+            f"{names[channel]} is NaN or inf in row {row} ({len(bad)} such values in all). "
+            "Cut those rows out and pass the pieces as a list of experiments."
         )

@@ -3,40 +3,50 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.data.trajectory import Trajectory
 from djmpc.identification.one_step import OneStep
 from djmpc.predictors.interface import Sizes
 
+_MAX_LONG_LAG = 20
+
 
 def regression_rows(data: Sequence[Trajectory], lag: int) -> tuple[np.ndarray, np.ndarray]:
     """Return (ξ, u) and y, a row for each sample that has a full window before it."""
-    known, outputs = [], []
-    for experiment in (item for item in data if len(item) > lag):
-        u, y = (
-            sliding_window_view(np.asarray(signal, float), lag + 1, axis=0).transpose(0, 2, 1)
-            for signal in (experiment.u, experiment.y)
-        )
-        known.append(
-            np.hstack([u[:, :-1].reshape(len(u), -1), y[:, :-1].reshape(len(y), -1), u[:, -1]])
-        )
-        outputs.append(y[:, -1])
+    known = []
+    outputs = []
+    for experiment in data:
+        if len(experiment) > lag:
+            past_u, u = _past_and_present(experiment.u, lag)
+            past_y, y = _past_and_present(experiment.y, lag)
+            known.append(np.hstack([past_u, past_y, u]))
+            outputs.append(y)
     return np.vstack(known), np.vstack(outputs)
+
+
+def _past_and_present(signal: Array, lag: int) -> tuple[np.ndarray, np.ndarray]:
+    windows = sliding_window_view(np.asarray(signal, float), lag + 1, axis=0).transpose(0, 2, 1)
+    return windows[:, :-1].reshape(len(windows), -1), windows[:, -1]
 
 
 def long_lag(data: Sequence[Trajectory], least: int) -> int:
     """A lag long enough to average out measurement noise, which biases a short model."""
     channels = data[0].u.shape[1] + data[0].y.shape[1]
-    return max(least, min(20, sum(map(len, data)) // (6 * channels), max(map(len, data)) // 3))
+    lengths = [len(experiment) for experiment in data]
+    supported = min(sum(lengths) // (6 * channels), max(lengths) // 3)
+    return max(least, min(_MAX_LONG_LAG, supported))
 
 
 def fit_arx(known: np.ndarray, outputs: np.ndarray, lag: int, *, affine: bool) -> OneStep:
     """Return the least-squares model of the rows from `regression_rows`."""
-    centre, level = affine * known.mean(axis=0), affine * outputs.mean(axis=0)
-    scale = np.linalg.norm(known - centre, axis=0)
-    scale[scale == 0] = 1
-    theta = np.linalg.lstsq((known - centre) / scale, outputs - level, rcond=1e-11)[0].T / scale
     p = outputs.shape[1]
-    sizes = Sizes((known.shape[1] - lag * p) // (lag + 1), p, lag, 1)
-    return OneStep(theta, level - theta @ centre, sizes)
+    m = (known.shape[1] - lag * p) // (lag + 1)
+    centre = known.mean(axis=0) if affine else np.zeros(known.shape[1])
+    level = outputs.mean(axis=0) if affine else np.zeros(p)
+    centred = known - centre
+    scale = np.linalg.norm(centred, axis=0)
+    scale[scale == 0] = 1
+    theta = np.linalg.lstsq(centred / scale, outputs - level, rcond=1e-11)[0].T / scale
+    return OneStep(theta, level - theta @ centre, Sizes(inputs=m, outputs=p, lag=lag, horizon=1))

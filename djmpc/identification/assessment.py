@@ -10,6 +10,9 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.identification.arx import fit_arx, regression_rows
 from djmpc.identification.selection import LAGS, prediction_windows
 
+_FITTING_SHARE = 0.7
+_MIN_HELD_OUT_WINDOWS = 10
+
 
 class Candidate(NamedTuple):
     """A least-squares predictor and its held-out fit, as from `prediction_fit`."""
@@ -27,57 +30,89 @@ def best_candidate(
     data: Sequence[Trajectory], horizon: int, lags: Sequence[int] = LAGS
 ) -> Candidate | None:
     """Return the simplest candidate within a point of the best mean fit, if there is any."""
-    fitting, held_out = _split(data, 0.7)
-    found = []
+    fitting, held_out = _split(data, _FITTING_SHARE)
+    candidates = []  # The simplest first.
     for lag in lags:
-        known, actual = prediction_windows(held_out, lag, horizon, affine=True)
-        if len(known) < 10:
-            continue
-        for chained in (True, False):
-            depth = 1 if chained else horizon
-            regressors, outputs = prediction_windows(fitting, lag, depth, affine=True)
-            if (
-                len(regressors) < 2 * regressors.shape[1]
-                or not excitation(fitting, lag + depth, affine=True).ok
-            ):
-                continue
-            if chained:
-                predicted = _chained(fitting, known, lag, horizon)
-            else:
-                scale = np.linalg.norm(regressors, axis=0) + 1e-300
-                predicted = (
-                    known / scale @ np.linalg.lstsq(regressors / scale, outputs, rcond=1e-11)[0]
-                )
-            predicted, measured = (y.reshape(len(y), horizon, -1) for y in (predicted, actual))
-            spread = np.linalg.norm(measured - measured.mean(axis=0), axis=0)
-            with np.errstate(all="ignore"):
-                fit = np.nan_to_num(
-                    100 * (1 - np.linalg.norm(measured - predicted, axis=0) / spread), neginf=-1e9
-                )
-            found.append(Candidate(chained, lag, fit, predicted, measured))
-    best = max((candidate.fit.mean() for candidate in found), default=0)
-    return next((candidate for candidate in found if candidate.fit.mean() >= best - 1), None)
+        candidates += _candidates(fitting, held_out, lag, horizon)
+    best_fit = max((candidate.fit.mean() for candidate in candidates), default=0)
+    good = (candidate for candidate in candidates if candidate.fit.mean() >= best_fit - 1)
+    return next(good, None)
 
 
 def _split(data: Sequence[Trajectory], share: float) -> tuple[list[Trajectory], list[Trajectory]]:
-    before, after, left = [], [], int(share * sum(map(len, data)))
+    """Return the first `share` of all samples, and the rest."""
+    before = []
+    after = []
+    rows_left = int(share * sum(map(len, data)))
     for experiment in data:
-        rows = min(max(left, 0), len(experiment))
-        before += [experiment[:rows]] * (rows > 0)
-        after += [experiment[rows:]] * (rows < len(experiment))
-        left -= len(experiment)
+        rows = min(rows_left, len(experiment))
+        if rows > 0:
+            before.append(experiment[:rows])
+        if rows < len(experiment):
+            after.append(experiment[rows:])
+        rows_left -= rows
     return before or list(data), after or list(data)
 
 
-def _chained(
+def _candidates(
+    fitting: Sequence[Trajectory], held_out: Sequence[Trajectory], lag: int, horizon: int
+) -> list[Candidate]:
+    """Return the chained and the multi-step candidate of one lag, where the data allow them."""
+    known, actual = prediction_windows(held_out, lag, horizon, affine=True)
+    if len(known) < _MIN_HELD_OUT_WINDOWS:
+        return []
+    actual = actual.reshape(len(known), horizon, -1)
+
+    def judged(predicted: np.ndarray, *, chained: bool) -> Candidate:
+        predicted = predicted.reshape(actual.shape)
+        fit = _fit_in_percent(predicted, actual)
+        return Candidate(chained=chained, lag=lag, fit=fit, predicted=predicted, actual=actual)
+
+    candidates = []
+    if _can_fit(fitting, lag, steps=1):
+        predicted = _predict_chained(fitting, known, lag, horizon)
+        candidates.append(judged(predicted, chained=True))
+    if _can_fit(fitting, lag, steps=horizon):
+        predicted = _predict_multi_step(fitting, known, lag, horizon)
+        candidates.append(judged(predicted, chained=False))
+    return candidates
+
+
+def _can_fit(data: Sequence[Trajectory], lag: int, *, steps: int) -> bool:
+    """Whether the data are long and rich enough for a predictor of `steps` samples."""
+    regressors, _ = prediction_windows(data, lag, steps, affine=True)
+    windows, unknowns = regressors.shape
+    return windows >= 2 * unknowns and excitation(data, lag + steps, affine=True).ok
+
+
+def _predict_chained(
     fitting: Sequence[Trajectory], known: np.ndarray, lag: int, horizon: int
 ) -> np.ndarray:
     model = fit_arx(*regression_rows(fitting, lag), lag, affine=True)
-    m, p = model.sizes[:2]
+    m, p, _, _ = model.sizes
     u, y = np.split(known[:, 1:], [(lag + horizon) * m], axis=1)
     for k in range(horizon):
-        stage = np.hstack(
-            [u[:, k * m : (k + lag) * m], y[:, -lag * p :], u[:, (k + lag) * m :][:, :m]]
-        )
-        y = np.hstack([y, stage @ model.theta.T + model.offset])
+        now = (k + lag) * m
+        past_u = u[:, k * m : now]
+        past_y = y[:, -lag * p :]
+        present_u = u[:, now : now + m]
+        present_y = np.hstack([past_u, past_y, present_u]) @ model.theta.T + model.offset
+        y = np.hstack([y, present_y])
     return y[:, lag * p :]
+
+
+def _predict_multi_step(
+    fitting: Sequence[Trajectory], known: np.ndarray, lag: int, horizon: int
+) -> np.ndarray:
+    regressors, outputs = prediction_windows(fitting, lag, horizon, affine=True)
+    scale = np.linalg.norm(regressors, axis=0) + 1e-300
+    gain = np.linalg.lstsq(regressors / scale, outputs, rcond=1e-11)[0]
+    return (known / scale) @ gain
+
+
+def _fit_in_percent(predicted: np.ndarray, actual: np.ndarray) -> np.ndarray:
+    """Return, for each step and output, 100 if exact and 0 if no better than the mean."""
+    spread = np.linalg.norm(actual - actual.mean(axis=0), axis=0)
+    with np.errstate(all="ignore"):
+        error = np.linalg.norm(actual - predicted, axis=0)
+        return np.nan_to_num(100 * (1 - error / spread), neginf=-1e9)

@@ -23,17 +23,15 @@ class OneStep(NamedTuple):
     @classmethod
     def of(cls, predictor: Predictor) -> "OneStep":
         """Return the first step of `predictor`, with later inputs held at the present one."""
-        m, p, _, horizon = sizes = predictor.sizes
-        gain, future = (
-            np.asarray(checked_prediction(predictor).gain, float)[:p],
-            sizes.future_inputs,
-        )
-        present = gain[:, future].reshape(p, horizon, m).sum(axis=1)
-        return cls(
-            np.hstack([gain[:, 1 : future.start], gain[:, future.stop :], present]),
-            gain[:, 0],
-            sizes,
-        )
+        sizes = predictor.sizes
+        m, p, _, horizon = sizes
+        gain = np.asarray(checked_prediction(predictor).gain, float)[:p]
+        future = sizes.future_inputs
+        of_past_u = gain[:, 1 : future.start]
+        of_past_y = gain[:, future.stop :]
+        of_present_u = gain[:, future].reshape(p, horizon, m).sum(axis=1)
+        theta = np.hstack([of_past_u, of_past_y, of_present_u])
+        return cls(theta=theta, offset=gain[:, 0], sizes=sizes)
 
     @property
     def states(self) -> int:
@@ -45,7 +43,8 @@ class OneStep(NamedTuple):
         """The map from a stage to the next ξ."""
         m, p, lag, _ = self.sizes
         older = block_diag(np.eye(lag * m, k=m), np.eye(lag * p, k=p))
-        return np.hstack([older, block_diag(np.eye(lag * m)[:, -m:], np.eye(lag * p)[:, -p:])])
+        newest = block_diag(np.eye(lag * m)[:, -m:], np.eye(lag * p)[:, -p:])
+        return np.hstack([older, newest])
 
     @property
     def stage(self) -> np.ndarray:
@@ -56,16 +55,14 @@ class OneStep(NamedTuple):
     def steady(self) -> np.ndarray:
         """The map from constant (u, y) to the stage."""
         m, p, lag, _ = self.sizes
-        return np.vstack(
-            [block_diag(np.tile(np.eye(m), (lag, 1)), np.tile(np.eye(p), (lag, 1))), np.eye(m + p)]
-        )
+        window = block_diag(np.tile(np.eye(m), (lag, 1)), np.tile(np.eye(p), (lag, 1)))
+        return np.vstack([window, np.eye(m + p)])
 
     def matrices(self) -> tuple[np.ndarray, ...]:
         """Return A, B, C and D with the state ξ, without the offset."""
-        return (
-            *np.split(self.shift @ self.stage, [self.states], axis=1),
-            *np.split(self.theta, [self.states], axis=1),
-        )
+        A, B = np.split(self.shift @ self.stage, [self.states], axis=1)
+        C, D = np.split(self.theta, [self.states], axis=1)
+        return A, B, C, D
 
     def under(self, K: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the maps from ξ to the stage and to the next ξ, under u = K ξ."""
@@ -73,13 +70,20 @@ class OneStep(NamedTuple):
         return stage, self.shift @ stage
 
     def regulator(self, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return P and K of the optimal control for the stage cost stageᵀ weight stage."""
-        n, cost = self.states, self.stage.T @ weight @ self.stage
+        """Return P and K of the optimal control for the stage cost stageᵀ weight stage.
+
+        In terms of the state and the input, that cost is ξᵀ Q ξ + 2 ξᵀ S u + uᵀ R u.
+        """
+        cost = self.stage.T @ weight @ self.stage
         cost = (cost + cost.T) / 2
+        n = self.states
+        Q = cost[:n, :n]
+        S = cost[:n, n:]
+        R = cost[n:, n:]
         A, B, _, _ = self.matrices()
         try:
-            P = solve_discrete_are(A, B, cost[:n, :n], cost[n:, n:], s=cost[:n, n:])
-            K = -np.linalg.solve(cost[n:, n:] + B.T @ P @ B, B.T @ P @ A + cost[n:, :n])
+            P = solve_discrete_are(A, B, Q, R, s=S)
+            K = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
             if spectral_radius(A + B @ K) < 1:
                 root = square_root(P)  # P is singular, up to rounding.
                 return root @ root.T, K

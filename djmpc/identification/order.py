@@ -1,11 +1,12 @@
 """The plant's order and lag, as far as the data show them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from djmpc.data.trajectory import Data, experiments
+from djmpc.data.trajectory import Data, Trajectory, experiments
 
 _MAX_WINDOWS = 20_000
 
@@ -25,38 +26,54 @@ def estimate_order(data: Data, depth: int = 10) -> Order | None:
     The future inputs and a constant are regressed out first. Lags up to `depth` are seen, or fewer
     in a short log. Returns None if the log is too short for any.
     """
-    found = experiments(data)
-    m, p = found[0].u.shape[1], found[0].y.shape[1]
-    depth = min(depth, sum(map(len, found)) // (8 * (m + p)), max(map(len, found)) // 4)
+    logs = experiments(data)
+    m = logs[0].u.shape[1]
+    p = logs[0].y.shape[1]
+    lengths = [len(log) for log in logs]
+    depth = min(depth, sum(lengths) // (8 * (m + p)), max(lengths) // 4)
     if depth < 1:
         return None
-    logs = [np.hstack([item.u, item.y]).astype(float) for item in found if len(item) >= 2 * depth]
-    scale = np.vstack(logs).std(axis=0)
+
     # A trace of noise makes exact data regular, and turns a rank into a count of correlations.
-    floor, rng = np.sqrt(np.finfo(found[0].y.dtype).eps) / 10, np.random.default_rng(0)
-    logs = [
-        log / np.where(scale > 0, scale, 1) + floor * rng.normal(size=log.shape) for log in logs
-    ]
-    windows = np.vstack(
-        [sliding_window_view(log[:_MAX_WINDOWS], 2 * depth, axis=0) for log in logs]
-    )
-    past, inputs, outputs = windows[:, :, :depth], windows[:, :m, depth:], windows[:, m:, depth:]
-    given = np.linalg.qr(np.c_[np.ones(len(windows)), inputs.reshape(len(windows), -1)])[0]
+    noise_floor = np.sqrt(np.finfo(logs[0].y.dtype).eps) / 10
+    windows = _scaled_windows(logs, 2 * depth, noise_floor)
+    future_u = windows[:, :m, depth:].reshape(len(windows), -1)
+    future_y = windows[:, m:, depth:]
+    regressed_out = np.linalg.qr(np.c_[np.ones(len(windows)), future_u])[0]
+    past = _basis_of_rest(windows[:, :, :depth], regressed_out)
 
-    def basis(block: np.ndarray) -> np.ndarray:
-        block = block.reshape(len(windows), -1)
-        return np.linalg.qr(block - given @ (given.T @ block))[0]
+    def correlations_within(steps: int) -> np.ndarray:
+        future = _basis_of_rest(future_y[:, :, :steps], regressed_out)
+        return _significant_correlations(past, future)
 
-    def significant(steps: int) -> np.ndarray:
-        future = basis(outputs[:, :, :steps])
-        correlations = np.linalg.svd(before.T @ future, compute_uv=False)
-        chance = (np.sqrt(before.shape[1]) + np.sqrt(future.shape[1]) + 1) / np.sqrt(len(windows))
-        return correlations[correlations > min(chance, 0.99)]
+    correlations = correlations_within(depth)
+    order = len(correlations)
+    lag = next(steps for steps in range(1, depth + 1) if len(correlations_within(steps)) >= order)
+    exact = order > 0 and bool(1 - correlations[0] < 1e5 * noise_floor**2 + 1e-12)
+    return Order(order, lag, exact)
 
-    before = basis(past)
-    correlations = significant(depth)
-    exact = len(correlations) > 0 and bool(1 - correlations[0] < 1e5 * floor**2 + 1e-12)
-    lag = next(
-        steps for steps in range(1, depth + 1) if len(significant(steps)) >= len(correlations)
-    )
-    return Order(len(correlations), lag, exact)
+
+def _scaled_windows(logs: Sequence[Trajectory], length: int, noise: float) -> np.ndarray:
+    """Return (windows, channels, length) of u and y, scaled to unit spread, with `noise` added."""
+    signals = [np.hstack([log.u, log.y]).astype(float) for log in logs if len(log) >= length]
+    spread = np.vstack(signals).std(axis=0)
+    scale = np.where(spread > 0, spread, 1)
+    rng = np.random.default_rng(0)
+    windows = []
+    for signal in signals:
+        noisy = signal / scale + noise * rng.normal(size=signal.shape)
+        windows.append(sliding_window_view(noisy[:_MAX_WINDOWS], length, axis=0))
+    return np.vstack(windows)
+
+
+def _basis_of_rest(windows: np.ndarray, regressed_out: np.ndarray) -> np.ndarray:
+    """Return an orthonormal basis of what the orthonormal `regressed_out` does not explain."""
+    block = windows.reshape(len(windows), -1)
+    return np.linalg.qr(block - regressed_out @ (regressed_out.T @ block))[0]
+
+
+def _significant_correlations(past: np.ndarray, future: np.ndarray) -> np.ndarray:
+    """Return the canonical correlations of two orthonormal bases that are beyond chance."""
+    correlations = np.linalg.svd(past.T @ future, compute_uv=False)
+    chance = (np.sqrt(past.shape[1]) + np.sqrt(future.shape[1]) + 1) / np.sqrt(len(past))
+    return correlations[correlations > min(chance, 0.99)]

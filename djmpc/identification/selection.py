@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.arrays import Values, as_count, require_concrete
@@ -15,6 +17,8 @@ LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 20)
 _RIDGES = np.logspace(-10, -1, 10)
 """λα / λσ, relative to the energy of an output row of the Hankel matrix."""
 _FOLDS = 4
+_NEAR_BEST = 1.05
+"""A shorter lag is preferred while its error is within this multiple of the least."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,17 @@ class Selection:
     predictor: RobustHankel
     errors: dict[int, float]
     """The validation error at each lag, relative to the outputs' spread."""
+
+
+class _Trial(NamedTuple):
+    """The cross-validation of one lag, at its best ridge."""
+
+    error: float
+    """Relative to the outputs' spread."""
+    ratio: float
+    """λα / λσ."""
+    residuals: np.ndarray
+    """The held-out errors, a row a window."""
 
 
 def select_predictor(
@@ -41,65 +56,96 @@ def select_predictor(
     sets how far the optimiser may bend the prediction; a rule of thumb sets it from the held-out
     errors and Q. Given a plant or a surrogate, `tune` does better, and this is a good start for it.
     """
-    found, horizon = experiments(data), as_count(horizon, "horizon")
-    require_concrete((found, Q), "select_predictor")
+    logs = experiments(data)
+    horizon = as_count(horizon, "horizon")
+    require_concrete((logs, Q), "select_predictor")
     lags = sorted(as_count(lag, "lag") for lag in (LAGS if lags is None else lags))
-    m, p = found[0].u.shape[1], found[0].y.shape[1]
-    spread = np.vstack([item.y for item in found]).std(axis=0)
+
     trials = {}
     for lag in lags:
-        known, wanted = prediction_windows(found, lag, horizon, affine)
-        if len(known) * (1 - 1 / _FOLDS) - 2 * (lag + horizon) > 1.2 * known.shape[1]:
-            errors = _held_out_errors(known, wanted, lag * p, lag + horizon)
-            sizes = np.sqrt(
-                np.mean(
-                    (errors / np.tile(np.where(spread > 0, spread, 1), horizon)) ** 2, axis=(1, 2)
-                )
-            )
-            best = int(np.argmin(sizes))
-            trials[lag] = float(sizes[best]), _RIDGES[best] * _energy(known, lag * p), errors[best]
+        if trial := _cross_validate(logs, lag, horizon, affine):
+            trials[lag] = trial
     if not trials:
-        needed = int(1.6 * ((lags[0] + horizon) * (m + 2) + lags[0] * p)) + lags[0] + horizon + 2
         raise ValueError(
-            f"There are too few samples to validate a horizon of {horizon}: it needs about "
-            f"{needed} in one experiment. Record more, or shorten the horizon."
+            f"There are too few samples to validate a horizon of {horizon}: "
+            f"it needs about {_samples_needed(logs[0], lags[0], horizon)} in one experiment. "
+            "Record more, or shorten the horizon."
         )
-    least = min(error for error, _, _ in trials.values())
-    lag = next(lag for lag, (error, _, _) in trials.items() if error <= 1.05 * least + 1e-6)
-    _, ratio, errors = trials[lag]
-    # At this weight, moving the prediction by its worst error costs about what that gains.
-    weight = np.kron(np.eye(horizon), weight_matrix(as_weight(Q, "Q"), p, "Q", float)[0])
-    lambda_alpha = max(np.linalg.eigvals(weight @ errors.T @ errors).real.max(), 1e-30)
-    usable = [item for item in found if len(item) >= lag + horizon]
-    weights = {"lambda_alpha": lambda_alpha, "lambda_sigma": lambda_alpha / ratio}
-    predictor = RobustHankel(usable, lag=lag, horizon=horizon, affine=affine, **weights)
-    return Selection(predictor, {lag: error for lag, (error, _, _) in trials.items()})
+
+    errors = {lag: trial.error for lag, trial in trials.items()}
+    acceptable = _NEAR_BEST * min(errors.values()) + 1e-6
+    lag = next(lag for lag, error in errors.items() if error <= acceptable)
+    lambda_alpha = _lambda_alpha(trials[lag].residuals, Q, horizon)
+    predictor = RobustHankel(
+        [log for log in logs if len(log) >= lag + horizon],
+        lag=lag,
+        horizon=horizon,
+        affine=affine,
+        lambda_alpha=lambda_alpha,
+        lambda_sigma=lambda_alpha / trials[lag].ratio,
+    )
+    return Selection(predictor, errors)
 
 
 def prediction_windows(
     data: Sequence[Trajectory], lag: int, horizon: int, affine: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the regressors and the future outputs, a row a window."""
+    u = _windows([experiment.u for experiment in data], lag + horizon)
+    y = _windows([experiment.y for experiment in data], lag + horizon)
+    past_y, future_y = np.split(y, [lag * data[0].y.shape[1]], axis=1)
+    ones = np.ones((len(u), int(affine)))
+    return np.hstack([ones, u, past_y]), future_y
 
-    def rows(signals: list[np.ndarray]) -> np.ndarray:
-        width = (lag + horizon) * signals[0].shape[1]
-        found = [
-            sliding_window_view(s.ravel(), width)[:: s.shape[1]] for s in signals if s.size >= width
-        ]
-        return np.vstack([np.zeros((0, width)), *found])
 
-    u, y = (rows([np.asarray(getattr(item, name), float) for item in data]) for name in "uy")
-    past, future = np.split(y, [lag * data[0].y.shape[1]], axis=1)
-    return np.hstack([np.ones((len(u), int(affine))), u, past]), future
+def _windows(signals: Sequence[Array], depth: int) -> np.ndarray:
+    """Return a row for each run of `depth` samples. There may be none."""
+    channels = signals[0].shape[1]
+    width = depth * channels
+    blocks = [np.zeros((0, width))]
+    for signal in signals:
+        if len(signal) >= depth:
+            flat = np.asarray(signal, float).ravel()
+            blocks.append(sliding_window_view(flat, width)[::channels])
+    return np.vstack(blocks)
+
+
+def _cross_validate(
+    logs: Sequence[Trajectory], lag: int, horizon: int, affine: bool
+) -> _Trial | None:
+    """Return the trial of a lag, or None if too few windows would be left to fit on."""
+    known, wanted = prediction_windows(logs, lag, horizon, affine)
+    depth = lag + horizon
+    fitting_windows = len(known) * (1 - 1 / _FOLDS) - 2 * depth
+    if fitting_windows <= 1.2 * known.shape[1]:
+        return None
+    noisy = lag * logs[0].y.shape[1]
+    residuals = _held_out_errors(known, wanted, noisy, gap=depth)
+    spread = np.vstack([log.y for log in logs]).std(axis=0)
+    scale = np.tile(np.where(spread > 0, spread, 1), horizon)
+    errors = np.sqrt(np.mean((residuals / scale) ** 2, axis=(1, 2)))
+    best = int(np.argmin(errors))
+    ratio = _RIDGES[best] * _energy(known, noisy)
+    return _Trial(float(errors[best]), ratio, residuals[best])
+
+
+def _samples_needed(log: Trajectory, lag: int, horizon: int) -> int:
+    """Return about the least length that `_cross_validate` accepts."""
+    m = log.u.shape[1]
+    p = log.y.shape[1]
+    depth = lag + horizon
+    return int(1.6 * (depth * (m + 2) + lag * p)) + depth + 2
 
 
 def _energy(known: np.ndarray, noisy: int) -> float:
+    """Return the mean energy of the last `noisy` regressors, which are the past outputs."""
     return float(len(known) * known[:, -noisy:].var(axis=0).mean()) or 1.0
 
 
 def _held_out_errors(known: np.ndarray, wanted: np.ndarray, noisy: int, gap: int) -> np.ndarray:
     """Return the errors for each ridge on the last `noisy` regressors, and each window."""
-    errors, windows = np.empty((len(_RIDGES), *wanted.shape)), np.arange(len(known))
+    errors = np.empty((len(_RIDGES), *wanted.shape))
+    windows = np.arange(len(known))
     slack = np.eye(known.shape[1])[-noisy:] * np.sqrt(_energy(known, noisy))
     for fold in np.array_split(windows, _FOLDS):
         apart = (windows <= fold[0] - gap) | (windows >= fold[-1] + gap)  # No shared sample.
@@ -109,3 +155,12 @@ def _held_out_errors(known: np.ndarray, wanted: np.ndarray, noisy: int, gap: int
             gain = np.linalg.lstsq(np.vstack([R, np.sqrt(ridge) * slack]), targets)[0]
             errors[i, fold] = wanted[fold] - known[fold] @ gain
     return errors
+
+
+def _lambda_alpha(residuals: np.ndarray, Q: Values, horizon: int) -> float:
+    """At this weight, moving the prediction by its worst error costs about what that gains."""
+    p = residuals.shape[1] // horizon
+    stage_weight = weight_matrix(as_weight(Q, "Q"), p, "Q", float)[0]
+    weight = np.kron(np.eye(horizon), stage_weight)
+    worst = np.linalg.eigvals(weight @ residuals.T @ residuals).real.max()
+    return max(worst, 1e-30)

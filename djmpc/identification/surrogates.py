@@ -11,9 +11,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from djmpc.data.trajectory import Trajectory
 from djmpc.identification.arx import fit_arx, regression_rows
+from djmpc.identification.one_step import OneStep
 from djmpc.matrices import spectral_radius
 from djmpc.plants.interface import NonlinearPlant
 from djmpc.plants.noise import GaussianNoise
+
+_BLOCKS = 20
+"""The stretches into which a log is cut for resampling."""
+_ATTEMPTS_A_MODEL = 20
 
 
 class Scenario(NamedTuple):
@@ -43,23 +48,16 @@ class Surrogates(eqx.Module):
         self, data: Sequence[Trajectory], lag: int, rng: np.random.Generator, count: int = 16
     ) -> None:
         known, outputs = regression_rows(data, lag)
-        whole, models = fit_arx(known, outputs, lag, affine=True), []
-        limit = max(spectral_radius(whole.matrices()[0]), 1.0)
-        blocks = np.array_split(np.arange(len(known)), 20)
-        for _ in range(20 * count):
-            rows = np.concatenate([blocks[i] for i in rng.integers(len(blocks), size=len(blocks))])
-            model = fit_arx(known[rows], outputs[rows], lag, affine=True)
-            if (
-                spectral_radius(model.matrices()[0]) <= limit
-            ):  # Resampling must not invent a runaway.
-                models.append(model)
-            if len(models) == count - 1:
-                break
-        self.thetas = jnp.array([model.theta for model in (whole, *models)])
-        self.offsets = jnp.array([model.offset for model in (whole, *models)])
-        self.residual = jnp.asarray((outputs - known @ whole.theta.T - whole.offset).std(axis=0))
+        whole = fit_arx(known, outputs, lag, affine=True)
+        models = [whole, *_resampled_models(known, outputs, whole, rng, count)]
+        self.thetas = jnp.array([model.theta for model in models])
+        self.offsets = jnp.array([model.offset for model in models])
+        errors = outputs - known @ whole.theta.T - whole.offset
+        self.residual = jnp.asarray(errors.std(axis=0))
         longest = max(data, key=len)
-        self.u, self.y, self.lag = longest.u, longest.y, lag
+        self.u = longest.u
+        self.y = longest.y
+        self.lag = lag
 
     def draw(self, window: int, steps: int, key: PRNGKeyArray) -> Scenario:
         """Choose one of the models, and a moment of the log with `window` samples before it."""
@@ -82,7 +80,33 @@ class Surrogates(eqx.Module):
         )
 
 
+def _resampled_models(
+    known: np.ndarray, outputs: np.ndarray, whole: OneStep, rng: np.random.Generator, count: int
+) -> list[OneStep]:
+    """Fit models to blocks of rows drawn with replacement, to make `count` with `whole`."""
+    limit = max(_radius(whole), 1.0)  # Resampling must not invent a runaway.
+    blocks = np.array_split(np.arange(len(known)), _BLOCKS)
+    models = []
+    for _ in range(_ATTEMPTS_A_MODEL * count):
+        rows = np.concatenate([blocks[i] for i in rng.integers(_BLOCKS, size=_BLOCKS)])
+        model = fit_arx(known[rows], outputs[rows], whole.sizes.lag, affine=True)
+        if _radius(model) <= limit:
+            models.append(model)
+        if len(models) == count - 1:
+            break
+    return models
+
+
+def _radius(model: OneStep) -> float:
+    A, _, _, _ = model.matrices()
+    return spectral_radius(A)
+
+
 def _step(theta: Array, offset: Array, x: Array, u: Array) -> tuple[Array, Array]:
+    """Advance an ARX model, whose state is its past inputs and then its past outputs."""
     y = theta @ jnp.concatenate([x, u]) + offset
-    inputs, outputs = jnp.split(x, [len(x) // (len(u) + len(y)) * len(u)])
-    return jnp.concatenate([inputs[len(u) :], u, outputs[len(y) :], y]), y
+    m = len(u)
+    p = len(y)
+    lag = len(x) // (m + p)
+    past_u, past_y = jnp.split(x, [lag * m])
+    return jnp.concatenate([past_u[m:], u, past_y[p:], y]), y
