@@ -5,24 +5,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
-from scipy.linalg import null_space
 
+from djmpc.analysis.unconstrained import LinearLaw, closed_loop_radius, linear_law
 from djmpc.arrays import Values, require_concrete
-from djmpc.controllers.mpc import MPC, condensed, require_tracking
+from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.data.excitation import Excitation, excitation
+from djmpc.data.trajectory import Trajectory
 from djmpc.identification.arx import fit_arx, long_lag, regression_rows
 from djmpc.identification.one_step import OneStep
-from djmpc.identification.order import estimate_order
-from djmpc.matrices import spectral_radius
+from djmpc.identification.order import Order, estimate_order
 from djmpc.plants.interface import Plant
-from djmpc.predictors.interface import checked_prediction
+from djmpc.predictors.interface import Sizes, checked_prediction
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import ArtificialEquilibrium
-from djmpc.solvers.interface import ParametricQP
+
+_REPORT_WIDTH = 100
+_MIN_DIGITS = 3
+"""A solve must keep more decimal digits than this."""
+_NOISY_TOLERANCE = 0.05
+"""How far, relative to its size or the data's spread, noisy data may put a setpoint's output."""
 
 
 class Check(NamedTuple):
@@ -58,22 +61,19 @@ class Diagnosis:
 
     def __str__(self) -> str:
         failed = [check.name for check in self.checks if not check.passed]
-        lines = [
-            f"Needs attention: {', '.join(failed)}." if failed else "Every check passed.",
-            "",
-            "Checked",
-        ]
-        for name, passed, text in self.checks:
-            label = f"  {'ok  ' if passed else 'FAIL'} {name:13}"
-            lines.append(
-                textwrap.fill(text, 100, initial_indent=label, subsequent_indent=" " * len(label))
-            )
+        verdict = f"Needs attention: {', '.join(failed)}." if failed else "Every check passed."
+        lines = [verdict, "", "Checked"]
+        for check in self.checks:
+            mark = "ok" if check.passed else "FAIL"
+            lines.append(_labelled(f"  {mark:4} {check.name:13}", check.text))
         lines += ["", "Assumed, not checked"]
-        lines += [
-            textwrap.fill(a, 100, initial_indent="  - ", subsequent_indent="    ")
-            for a in self.assumptions
-        ]
+        lines += [_labelled("  - ", assumption) for assumption in self.assumptions]
         return "\n".join(lines)
+
+
+def _labelled(label: str, text: str) -> str:
+    indent = " " * len(label)
+    return textwrap.fill(text, _REPORT_WIDTH, initial_indent=label, subsequent_indent=indent)
 
 
 def diagnose(
@@ -95,156 +95,177 @@ def diagnose(
     """
     require_concrete((controller, reference, plant), "diagnose")
     require_tracking(controller, "diagnose")
-    sizes, model = controller.sizes, OneStep.of(controller.predictor)
-    checks, assumptions = [], ["The plant is linear, time-invariant, controllable and observable."]
-    report = order = None
-    if data := controller.predictor.logged():
-        order = estimate_order(data, max(sizes.lag + 2, 10))
-        report = excitation(
-            data, controller.predictor.excitation_needed + (order.order if order else 0)
-        )
-        checks.append(Check("excitation", report.ok, str(report)))
-        if order:
-            kind = "Noise-free data show" if order.exact else "Noisy data suggest"
-            text = (
-                f"{kind} order {order.order} and lag {order.lag}; "
-                f"the window is {sizes.lag} samples."
-            )
-            enough = (
-                sizes.lag >= order.lag if order.exact else sizes.lag * sizes.outputs >= order.order
-            )
-            checks.append(Check("lag", enough, text + ("" if enough else " Raise lag.")))
-        if not (order and order.exact):
-            assumptions.append(f"The plant's lag is at most {sizes.lag}; noise can hide modes.")
-            assumptions.append(
-                "The noise is bounded and small enough; the theory gives no usable threshold."
-            )
+    predictor = controller.predictor
+    model = OneStep.of(predictor)
+
+    checks = []
+    order = None
+    richness = None
+    if data := predictor.logged():
+        order = estimate_order(data, max(controller.sizes.lag + 2, 10))
+        richness = excitation(data, predictor.excitation_needed + (order.order if order else 0))
+        checks.append(Check("excitation", richness.ok, str(richness)))
+    if order:
+        checks.append(_check_lag(order, controller.sizes))
 
     if isinstance(controller.terminal, ArtificialEquilibrium):
-        checks.append(
-            Check("setpoint", True, "It need not be an equilibrium: the plan chooses one.")
-        )
-    elif reference is None:
-        assumptions.append("The setpoint is an equilibrium. Pass a reference to check it.")
-    else:
+        text = "It need not be an equilibrium: the plan chooses one."
+        checks.append(Check("setpoint", True, text))
+    elif reference is not None:
         checks.append(_check_setpoint(controller, reference))
 
-    qp = _applied_inputs(controller)
-    law, condition = _unconstrained(qp)
-    digits = -np.log10(condition * np.finfo(qp.hessian.dtype).eps)
-    text = (
-        f"The condensed cost has condition number {condition:.2g}, "
-        f"which leaves {max(digits, 0):.0f} digits."
-    )
-    checks.append(
-        Check(
-            "conditioning", digits > 3, text + ("" if digits > 3 else " Use float64, or raise R.")
-        )
+    law = linear_law(controller)
+    checks.append(_check_conditioning(law))
+
+    if plant is None:
+        system = _stand_in(controller, order)
+    else:
+        system = _linearised(plant, x0, reference, controller.sizes)
+    radius = closed_loop_radius(law, model, predictor.averaging, system.matrices)
+    checks.append(_check_stability(radius, system.description))
+
+    return Diagnosis(
+        checks=tuple(checks),
+        assumptions=_assumptions(controller, order, reference, plant),
+        spectral_radius=radius,
+        condition_number=law.condition_number,
+        excitation=richness,
+        order=order.order if order else None,
+        lag=order.lag if order else None,
     )
 
-    if plant is not None:
-        if (plant.inputs, plant.outputs) != sizes[:2]:
-            raise ValueError("The plant's numbers of inputs and outputs are not the controller's.")
-        point = plant.initial_state(x0), (reference or Reference()).rows(sizes, 1)[0][0]
-        system, where = jax.tree.leaves(jax.jacfwd(plant.step, (0, 1))(*point)), "the given plant"
-    elif data:
-        # The predictor's own first step shares its errors, and would hide what they cause.
-        lag = sizes.lag if order and order.exact else long_lag(data, sizes.lag)
-        system = fit_arx(*regression_rows(data, lag), lag, affine=True).matrices()
-        where = f"a lag-{lag} model of the data"
+
+def _check(name: str, passed: bool, *, finding: str, remedy: str) -> Check:
+    return Check(name, passed, finding if passed else f"{finding} {remedy}")
+
+
+def _check_lag(order: Order, sizes: Sizes) -> Check:
+    estimates = f"order {order.order} and lag {order.lag}"
+    if order.exact:
+        enough = sizes.lag >= order.lag
+        finding = f"Noise-free data show {estimates}; the window is {sizes.lag} samples."
     else:
-        inner = getattr(controller.predictor, "predictor", controller.predictor)
-        system, where = OneStep.of(inner).matrices(), "the predictor's own model"
-    radius = _closed_loop_radius(
-        law[:, 1 : 1 + model.states], model, controller.predictor.averaging, system
-    )
-    text = (
-        f"With no bound active the loop on {where} is "
-        f"{'stable' if radius < 1 else 'unstable'}: spectral radius {radius:.4f}."
-    )
-    remedy = "" if radius < 1 else " Add a terminal ingredient, lengthen the horizon, or retune."
-    checks.append(Check("stability", radius < 1, text + remedy))
-    if plant is None:
-        assumptions.append(
-            "That model is close to the plant. Pass a plant to check the loop on it."
-        )
-    if controller.constraints:
-        assumptions.append(
-            "The first problem is feasible. Active bounds are outside the stability check."
-        )
-    if controller.terminal is None:
-        assumptions.append(
-            "With no terminal ingredient, the horizon is long enough for active bounds too."
-        )
-    estimates = (order.order, order.lag) if order else (None, None)
-    return Diagnosis(tuple(checks), tuple(assumptions), radius, condition, report, *estimates)
+        enough = sizes.lag * sizes.outputs >= order.order
+        finding = f"Noisy data suggest {estimates}; the window is {sizes.lag} samples."
+    return _check("lag", enough, finding=finding, remedy="Raise lag.")
 
 
 def _check_setpoint(controller: MPC, reference: Reference) -> Check:
     """Compare the setpoint's output with the one at which the predictor rests under its input."""
-    _, p, lag, horizon = controller.sizes
-    u, y = (np.asarray(rows, float)[0] for rows in reference.rows(controller.sizes, 1))
+    u_rows, y_rows = reference.rows(controller.sizes, 1)
+    u = np.asarray(u_rows, float)[0]
+    y = np.asarray(y_rows, float)[0]
     gain = np.asarray(checked_prediction(controller.predictor).gain)
-    gain, dtype = gain.astype(float), gain.dtype
-    drive = gain[:, : -lag * p] @ np.r_[1, np.tile(u, lag + horizon)]
-    balance = np.tile(np.eye(p), (horizon, 1)) - gain[:, -lag * p :] @ np.tile(np.eye(p), (lag, 1))
-    change = np.linalg.lstsq(balance, drive - balance @ y, rcond=1e-9)[0]
-    drift = np.abs(drive - balance @ (y + change)).reshape(horizon, p).max(axis=0)
-    data = controller.predictor.logged()
-    spread = np.vstack([item.y for item in data]).std(axis=0) if data else 0
-    order = estimate_order(data) if data else None
-    tolerance = 0.05 if order and not order.exact else 1e-5 + 10 * np.sqrt(np.finfo(dtype).eps)
-    near = bool(np.all(np.abs(change) + drift <= tolerance * np.maximum(np.abs(y), spread) + 1e-12))
-    text = (
+    change, drift = _distance_from_rest(gain.astype(float), controller.sizes, u, y)
+    tolerance = _setpoint_tolerance(controller.predictor.logged(), y, gain.dtype)
+    near = bool(np.all(np.abs(change) + drift <= tolerance))
+    finding = (
         f"Under u = {np.round(u, 4)} the predictor rests at y = {np.round(y + change, 4)}; "
         f"the setpoint is {np.round(y, 4)}."
     )
-    return Check(
-        "setpoint", near, text + ("" if near else " Correct it, or use ArtificialEquilibrium.")
+    remedy = "Correct it, or use ArtificialEquilibrium."
+    return _check("setpoint", near, finding=finding, remedy=remedy)
+
+
+def _distance_from_rest(
+    gain: np.ndarray, sizes: Sizes, u: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the change of y that brings the prediction nearest to rest, and the drift left."""
+    _, p, lag, horizon = sizes
+    of_inputs = gain[:, : -lag * p]
+    of_past_y = gain[:, -lag * p :]
+    drive = of_inputs @ np.r_[1, np.tile(u, lag + horizon)]
+    # At rest, balance @ y = drive.
+    balance = np.tile(np.eye(p), (horizon, 1)) - of_past_y @ np.tile(np.eye(p), (lag, 1))
+    change = np.linalg.lstsq(balance, drive - balance @ y, rcond=1e-9)[0]
+    drift = np.abs(drive - balance @ (y + change)).reshape(horizon, p).max(axis=0)
+    return change, drift
+
+
+def _setpoint_tolerance(data: Sequence[Trajectory], y: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    relative = 1e-5 + 10 * np.sqrt(np.finfo(dtype).eps)
+    size = np.abs(y)
+    if data:
+        spread = np.vstack([experiment.y for experiment in data]).std(axis=0)
+        size = np.maximum(size, spread)
+        order = estimate_order(data)
+        if order and not order.exact:
+            relative = _NOISY_TOLERANCE
+    return relative * size + 1e-12
+
+
+def _check_conditioning(law: LinearLaw) -> Check:
+    enough = law.digits > _MIN_DIGITS
+    finding = (
+        f"The condensed cost has condition number {law.condition_number:.2g}, "
+        f"which leaves {max(law.digits, 0):.0f} digits."
     )
+    return _check("conditioning", enough, finding=finding, remedy="Use float64, or raise R.")
 
 
-@eqx.filter_jit
-def _applied_inputs(controller: MPC) -> ParametricQP:
-    problem = condensed(controller)
-    inputs = problem.signals.u_future[: controller.steps_per_solve]
-    return problem.qp(inputs.reshape(-1, inputs.shape[-1]), 0)
+class _System(NamedTuple):
+    """The linear plant on which stability is judged."""
+
+    matrices: Sequence[Any]
+    """A, B, C and D."""
+    description: str
 
 
-def _unconstrained(qp: ParametricQP) -> tuple[np.ndarray, float]:
-    """Return the map from θ to the outputs with only the equalities, and the condition number."""
-    qp = jax.tree.map(lambda array: np.asarray(array, float), qp)
-    diagonal = np.diag(qp.hessian)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    P, linear, E = (
-        qp.hessian * np.outer(scale, scale),
-        scale[:, None] * qp.linear,
-        qp.equalities.of_x * scale,
+def _linearised(
+    plant: Plant, x0: Values | None, reference: Reference | None, sizes: Sizes
+) -> _System:
+    if (plant.inputs, plant.outputs) != (sizes.inputs, sizes.outputs):
+        raise ValueError("The plant's numbers of inputs and outputs are not the controller's.")
+    x = plant.initial_state(x0)
+    u_rows, _ = (reference or Reference()).rows(sizes, 1)
+    jacobians = jax.jacfwd(plant.step, (0, 1))(x, u_rows[0])
+    return _System(jax.tree.leaves(jacobians), "the given plant")
+
+
+def _stand_in(controller: MPC, order: Order | None) -> _System:
+    """Return a model of the data if there are any, and else the predictor's."""
+    predictor = controller.predictor
+    if data := predictor.logged():
+        # The predictor's own first step shares its errors, and would hide what they cause.
+        window = controller.sizes.lag
+        lag = window if order and order.exact else long_lag(data, window)
+        model = fit_arx(*regression_rows(data, lag), lag, affine=True)
+        return _System(model.matrices(), f"a lag-{lag} model of the data")
+    unwrapped = getattr(predictor, "predictor", predictor)
+    return _System(OneStep.of(unwrapped).matrices(), "the predictor's own model")
+
+
+def _check_stability(radius: float, system: str) -> Check:
+    stable = radius < 1
+    verdict = "stable" if stable else "unstable"
+    finding = (
+        f"With no bound active the loop on {system} is {verdict}: spectral radius {radius:.4f}."
     )
-    norms = np.maximum(np.linalg.norm(E, axis=1, keepdims=True), 1e-300)
-    free = null_space(E / norms, rcond=1e-10) if len(E) else np.eye(len(P))
-    x = -np.linalg.pinv(E / norms, rcond=1e-10) @ (qp.equalities.of_theta / norms)
-    reduced = free.T @ P @ free
-    x -= free @ np.linalg.pinv(reduced) @ free.T @ (P @ x + linear)
-    condition = float(np.linalg.cond(reduced)) if len(reduced) else 1.0
-    return np.asarray(qp.outputs.of_x * scale) @ x + np.asarray(qp.outputs.of_theta), condition
+    remedy = "Add a terminal ingredient, lengthen the horizon, or retune."
+    return _check("stability", stable, finding=finding, remedy=remedy)
 
 
-def _closed_loop_radius(
-    law: np.ndarray, model: OneStep, averaging: Array | None, system: Sequence[Any]
-) -> float:
-    """The state is the controller's window and the plant's own."""
-    (m, p, lag, _), n, shift = model.sizes, model.states, model.shift
-    if averaging is not None:
-        oldest, rate = np.r_[:m, lag * m : lag * m + p], float(averaging)
-        shift[oldest] = rate * shift[oldest] + (1 - rate) * np.eye(*shift.shape)[oldest]
-    (Ax, Bx, C, D), (older, from_u, from_y) = (
-        map(np.asarray, system),
-        np.split(shift, [n, n + m], axis=1),
-    )
-    A = np.block([[older, from_y @ C], [np.zeros((len(Ax), n)), Ax]])
-    B = np.vstack([from_u + from_y @ D, Bx])
-    transition = np.eye(len(A))
-    for gain in law.reshape(-1, m, n):
-        transition = A @ transition + B @ np.pad(gain, ((0, 0), (0, len(A) - n)))
-    return spectral_radius(transition) ** (m / len(law))
+def _assumptions(
+    controller: MPC, order: Order | None, reference: Reference | None, plant: Plant | None
+) -> tuple[str, ...]:
+    """Return what the guarantees need and no check has shown."""
+    assumed = ["The plant is linear, time-invariant, controllable and observable."]
+    noise_free = order is not None and order.exact
+    if controller.predictor.logged() and not noise_free:
+        assumed += [
+            f"The plant's lag is at most {controller.sizes.lag}; noise can hide modes.",
+            "The noise is bounded and small enough; the theory gives no usable threshold.",
+        ]
+    if reference is None and not isinstance(controller.terminal, ArtificialEquilibrium):
+        assumed.append("The setpoint is an equilibrium. Pass a reference to check it.")
+    if plant is None:
+        assumed.append("That model is close to the plant. Pass a plant to check the loop on it.")
+    if controller.constraints:
+        assumed.append(
+            "The first problem is feasible. Active bounds are outside the stability check."
+        )
+    if controller.terminal is None:
+        assumed.append(
+            "With no terminal ingredient, the horizon is long enough for active bounds too."
+        )
+    return tuple(assumed)
