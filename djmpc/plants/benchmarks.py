@@ -13,7 +13,8 @@ def four_tank() -> LinearPlant:
     """
     A = [[0.921, 0, 0.041, 0], [0, 0.918, 0, 0.033], [0, 0, 0.924, 0], [0, 0, 0, 0.937]]
     B = [[0.017, 0.001], [0.001, 0.023], [0, 0.061], [0.072, 0]]
-    return LinearPlant(A, B, np.eye(2, 4))
+    C = np.eye(2, 4)
+    return LinearPlant(A, B, C)
 
 
 def boeing_747() -> LinearPlant:
@@ -29,8 +30,11 @@ def boeing_747() -> LinearPlant:
         [0, 0, 1, 0],
     ]
     B = [[0.01, 1], [-0.18, -0.04], [-1.16, 0.598], [0, 0]]
-    held = expm(0.1 * np.vstack([np.hstack([A, B]), np.zeros((2, 6))]))
-    return LinearPlant(held[:4, :4], held[:4, 4:], [[1, 0, 0, 0], [0, -1, 0, 7.74]])
+    C = [[1, 0, 0, 0], [0, -1, 0, 7.74]]
+    sample_time = 0.1
+    with_constant_inputs = np.vstack([np.hstack([A, B]), np.zeros((2, 6))])
+    held = expm(sample_time * with_constant_inputs)
+    return LinearPlant(A=held[:4, :4], B=held[:4, 4:], C=C)
 
 
 def flexible_transmission() -> LinearPlant:
@@ -40,4 +44,6 @@ def flexible_transmission() -> LinearPlant:
     scripts of the authors of γ-DDPC.
     """
     A = np.vstack([[1.41833, -1.58939, 1.31608, -0.88642], np.eye(3, 4)])
-    return LinearPlant(A, np.eye(4, 1), [[0, 0, 0.28261, 0.50666]])
+    B = np.eye(4, 1)
+    C = [[0, 0, 0.28261, 0.50666]]
+    return LinearPlant(A, B, C)

@@ -27,9 +27,13 @@ class Plant(eqx.Module):
         """Return the state that the inputs `u` leave, without noise: where `record` ended."""
         inputs = as_signal(u, "u")
         start = self.initial_state(x0).astype(inputs.dtype)
-        return jax.lax.scan(
-            lambda x, row: (self.step(x, row)[0].astype(x.dtype), None), start, inputs
-        )[0]
+
+        def advance(x: Array, u: Array) -> tuple[Array, None]:
+            x_next, _ = self.step(x, u)
+            return x_next.astype(x.dtype), None
+
+        end, _ = jax.lax.scan(advance, start, inputs)
+        return end
 
     def initial_state(self, x0: Values | None) -> Float[Array, " n"]:
         """Check `x0`, or return the default state."""
@@ -65,16 +69,25 @@ class NonlinearPlant(Plant):
         self, function: Callable[[Array, Array], tuple[Array, Array]], *, states: int, inputs: int
     ) -> None:
         self.function = function
-        self.states, self.inputs = as_count(states, "states"), as_count(inputs, "inputs")
-        result = jax.eval_shape(lambda x, u: function(x, u), jnp.zeros(states), jnp.zeros(inputs))
-        shapes = [leaf.shape for leaf in jax.tree.leaves(result)]
-        if len(shapes) != 2 or shapes[0] != (states,) or len(shapes[1]) > 1:
-            raise ValueError(
-                f"function returned shapes {shapes}. It must return (x_next, y), with x_next of "
-                f"shape {(states,)} and y a vector."
-            )
-        self.outputs = shapes[1][0] if shapes[1] else 1
+        self.states = as_count(states, "states")
+        self.inputs = as_count(inputs, "inputs")
+        self.outputs = _count_outputs(function, states, inputs)
 
     def step(self, x: Array, u: Array) -> tuple[Array, Array]:
-        x, y = self.function(x, u)
-        return x, jnp.atleast_1d(y)
+        x_next, y = self.function(x, u)
+        return x_next, jnp.atleast_1d(y)
+
+
+def _count_outputs(
+    function: Callable[[Array, Array], tuple[Array, Array]], states: int, inputs: int
+) -> int:
+    """Check the shapes that `function` returns, and return the length of y."""
+    result = jax.eval_shape(lambda x, u: function(x, u), jnp.zeros(states), jnp.zeros(inputs))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(result)]
+    if len(shapes) != 2 or shapes[0] != (states,) or len(shapes[1]) > 1:
+        raise ValueError(
+            f"function returned shapes {shapes}. "
+            f"It must return (x_next, y), with x_next of shape {(states,)} and y a vector."
+        )
+    _, y_shape = shapes
+    return y_shape[0] if y_shape else 1

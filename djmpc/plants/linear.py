@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_finite, as_floats, precise
+from djmpc.arrays import Values, as_finite, precise
 from djmpc.plants.interface import Plant
 from djmpc.solvers.linalg import solve_square
 
@@ -18,16 +18,15 @@ class LinearPlant(Plant):
     D: Float[Array, "p m"]
 
     def __init__(self, A: Values, B: Values, C: Values, D: Values | None = None) -> None:
-        self.A, self.B, self.C = as_finite(A, "A"), as_finite(B, "B"), as_finite(C, "C")
-        shapes = self.A.shape, self.B.shape, self.C.shape
-        if {len(shape) for shape in shapes} != {2} or not (
-            shapes[0][0] == shapes[0][1] == shapes[1][0] == shapes[2][1]
-        ):
-            raise ValueError(
-                f"A, B and C have shapes {shapes}, but must have (n, n), (n, m), (p, n)."
-            )
-        shape = self.outputs, self.inputs
-        self.D = as_floats(np.zeros(shape, self.A.dtype), "D") if D is None else as_finite(D, "D")
+        self.A = as_finite(A, "A")
+        self.B = as_finite(B, "B")
+        self.C = as_finite(C, "C")
+        _check_shapes(self.A, self.B, self.C)
+
+        shape = (self.outputs, self.inputs)
+        if D is None:
+            D = np.zeros(shape, self.A.dtype)
+        self.D = as_finite(D, "D")
         if self.D.shape != shape:
             raise ValueError(
                 f"D has shape {self.D.shape}, but must have (outputs, inputs) = {shape}."
@@ -47,7 +46,8 @@ class LinearPlant(Plant):
 
     @precise
     def step(self, x: Array, u: Array) -> tuple[Array, Array]:
-        both = jnp.block([[self.A, self.B], [self.C, self.D]]) @ jnp.concatenate([x, u])
+        system = jnp.block([[self.A, self.B], [self.C, self.D]])
+        both = system @ jnp.concatenate([x, u])
         return both[: self.states], both[self.states :]
 
     @precise
@@ -58,4 +58,12 @@ class LinearPlant(Plant):
         """
         u = jnp.broadcast_to(as_finite(u, "u"), self.inputs).astype(self.A.dtype)
         x = solve_square(jnp.eye(self.states, dtype=self.A.dtype) - self.A, self.B @ u)
-        return self.step(x, u)[1]
+        _, y = self.step(x, u)
+        return y
+
+
+def _check_shapes(A: Array, B: Array, C: Array) -> None:
+    all_matrices = A.ndim == B.ndim == C.ndim == 2
+    if not (all_matrices and A.shape[0] == A.shape[1] == B.shape[0] == C.shape[1]):
+        shapes = (A.shape, B.shape, C.shape)
+        raise ValueError(f"A, B and C have shapes {shapes}, but must have (n, n), (n, m), (p, n).")

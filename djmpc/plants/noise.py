@@ -13,8 +13,10 @@ from djmpc.plants.interface import Plant
 
 
 def _as_level(value: Values | None) -> Array | None:
+    if value is None:
+        return None
     name = "The noise level"
-    return None if value is None else check_sign(as_finite(value, name), name)
+    return check_sign(as_finite(value, name), name)
 
 
 class Noise(eqx.Module):
@@ -75,22 +77,31 @@ def draw(noise: Noise | Array | None, plant: Plant, steps: int, key: PRNGKeyArra
     if key is None:
         raise ValueError("A noise model needs a key: pass key=jax.random.key(0).")
 
-    def scaled(level: Array | None, channels: int, name: str, key: PRNGKeyArray) -> Array | None:
-        if level is None:
-            return None
-        level = per_channel(jnp.asarray(level), channels, f"The {name} noise")
-        return level[None] * noise.unit(key, (steps, channels)).astype(level.dtype)
+    output_key, state_key = jax.random.split(key)
+    on_output = _sample(noise, noise.measurement, "measurement", (steps, plant.outputs), output_key)
+    on_state = _sample(noise, noise.process, "process", (steps, plant.states), state_key)
+    return on_output, on_state
 
-    keys = jax.random.split(key)
-    return (
-        scaled(noise.measurement, plant.outputs, "measurement", keys[0]),
-        scaled(noise.process, plant.states, "process", keys[1]),
-    )
+
+def _sample(
+    noise: Noise, level: Array | None, name: str, shape: tuple[int, int], key: PRNGKeyArray
+) -> Float[Array, "steps channels"] | None:
+    """Draw noise of this level, if there is one."""
+    if level is None:
+        return None
+    _, channels = shape
+    level = per_channel(jnp.asarray(level), channels, f"The {name} noise")
+    return level[None] * noise.unit(key, shape).astype(level.dtype)
 
 
 def disturbed_step(plant: Plant, x: Array, u: Array, draws: Draws) -> tuple[Array, Array, Array]:
     """Return the next state, the true output and the measured one, in the type of `x`."""
-    x_next, y = (value.astype(x.dtype) for value in plant.step(x, u.astype(x.dtype)))
+    x_next, y = plant.step(x, u.astype(x.dtype))
+    x_next = x_next.astype(x.dtype)
+    y = y.astype(x.dtype)
     on_output, on_state = draws
-    measured = y if on_output is None else y + on_output.astype(x.dtype)
-    return x_next if on_state is None else x_next + on_state.astype(x.dtype), y, measured
+    return _disturbed(x_next, on_state), y, _disturbed(y, on_output)
+
+
+def _disturbed(value: Array, noise: Array | None) -> Array:
+    return value if noise is None else value + noise.astype(value.dtype)

@@ -7,9 +7,22 @@ from djmpc.plants.interface import NonlinearPlant
 
 
 def _reactor(x: Array, u: Array) -> tuple[Array, Array]:
-    rate = 300 * x[0] * jnp.exp(-5 / x[1])
-    slope = (1 - x[0]) / 20 - rate, (0.3947 - x[1]) / 20 + rate - 0.117 * u[0] * (x[1] - 0.3816)
-    return x + 0.2 * jnp.stack(slope), x[1:]
+    sample_time = 0.2
+    residence_time = 20
+    feed_temperature = 0.3947
+    coolant_temperature = 0.3816
+    heat_transfer = 0.117
+    rate_constant = 300
+    activation_energy = 5
+
+    concentration = x[0]
+    temperature = x[1]
+    reaction = rate_constant * concentration * jnp.exp(-activation_energy / temperature)
+    cooling = heat_transfer * u[0] * (temperature - coolant_temperature)
+    concentration_slope = (1 - concentration) / residence_time - reaction
+    temperature_slope = (feed_temperature - temperature) / residence_time + reaction - cooling
+    x_next = x + sample_time * jnp.stack([concentration_slope, temperature_slope])
+    return x_next, x[1:]
 
 
 def stirred_tank_reactor() -> NonlinearPlant:
@@ -22,11 +35,20 @@ def stirred_tank_reactor() -> NonlinearPlant:
 
 
 def _four_tank(x: Array, u: Array) -> tuple[Array, Array]:
-    outflow = jnp.array([0.233, 0.242, 0.127, 0.127], x.dtype) * jnp.sqrt(
-        2 * 981 * jnp.maximum(x, 1e-9)
-    )
-    inflow = jnp.concatenate([0.4 * u + outflow[2:], 0.6 * u[::-1]])
-    return x + 3.0 * (inflow - outflow) / jnp.array([50.27, 50.27, 28.27, 28.27], x.dtype), x[:2]
+    sample_time = 3.0
+    gravity = 981
+    tank_areas = jnp.array([50.27, 50.27, 28.27, 28.27], x.dtype)
+    outlet_areas = jnp.array([0.233, 0.242, 0.127, 0.127], x.dtype)
+    share_to_lower = 0.4
+    share_to_upper = 0.6
+
+    levels = jnp.maximum(x, 1e-9)  # The root has no derivative at zero.
+    outflow = outlet_areas * jnp.sqrt(2 * gravity * levels)
+    into_lower = share_to_lower * u + outflow[2:]
+    into_upper = share_to_upper * u[::-1]
+    inflow = jnp.concatenate([into_lower, into_upper])
+    x_next = x + sample_time * (inflow - outflow) / tank_areas
+    return x_next, x[:2]
 
 
 def nonlinear_four_tank() -> NonlinearPlant:
@@ -38,8 +60,20 @@ def nonlinear_four_tank() -> NonlinearPlant:
 
 
 def _disk(x: Array, u: Array) -> tuple[Array, Array]:
-    acceleration = 0.076 * 9.81 * 0.041 / 2.4e-4 * jnp.sin(x[0]) + (11 * u[0] - x[1]) / 0.4
-    return x + 0.01 * jnp.stack([x[1], acceleration]), x[:1]
+    sample_time = 0.01
+    mass = 0.076
+    gravity = 9.81
+    arm = 0.041
+    inertia = 2.4e-4
+    motor_gain = 11
+    time_constant = 0.4
+
+    angle = x[0]
+    rate = x[1]
+    from_gravity = mass * gravity * arm / inertia * jnp.sin(angle)
+    from_motor = (motor_gain * u[0] - rate) / time_constant
+    x_next = x + sample_time * jnp.stack([rate, from_gravity + from_motor])
+    return x_next, x[:1]
 
 
 def unbalanced_disk() -> NonlinearPlant:
@@ -52,8 +86,10 @@ def unbalanced_disk() -> NonlinearPlant:
 
 
 def _hammerstein(x: Array, u: Array) -> tuple[Array, Array]:
-    v = u[0] + 0.4 * u[0] ** 2 + 0.3 * u[0] ** 3
-    return jnp.stack([0.8 * x[0] + 0.3 * x[1] + 0.1 * v, -0.2 * x[0] + 0.7 * x[1] + 0.5 * v]), x[:1]
+    drive = u[0] + 0.4 * u[0] ** 2 + 0.3 * u[0] ** 3
+    first = 0.8 * x[0] + 0.3 * x[1] + 0.1 * drive
+    second = -0.2 * x[0] + 0.7 * x[1] + 0.5 * drive
+    return jnp.stack([first, second]), x[:1]
 
 
 def hammerstein() -> NonlinearPlant:
