@@ -1,9 +1,8 @@
 """Factorisations that are safe to batch, with derivatives that stay finite.
 
-On a CPU, JAX 0.10 spreads a batched LAPACK call over its thread pool and blocks until it ends.
-As many such calls at once as there are cores wait for each other for ever, and one `vmap` of a
-controller is enough for that on two cores. Under `vmap` the functions here therefore factorise
-one matrix at a time on a CPU. The library uses no other factorisation on traced values.
+Batched LAPACK calls can deadlock, as `batching.py` explains. Under `vmap` the functions here
+therefore factorise one matrix at a time on a CPU. The library uses no other factorisation on
+traced values.
 
 For small matrices the C kernel does the two that take the most time.
 """
@@ -12,7 +11,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,35 +20,40 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import precise
+from djmpc.solvers.batching import loop_over_batch, one_at_a_time
 from djmpc.solvers.kernel import factorisations as in_c
+from djmpc.solvers.tolerances import rounding_error
+
+_NO_TANGENT = np.zeros((), jax.dtypes.float0)
+
+_cholesky = one_at_a_time(lambda P: jnp.linalg.cholesky(P, symmetrize_input=False))
+_qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
+_upper_factor = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+
+svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
+"""Return U, the singular values and Vᵀ. For values without a derivative only."""
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Make `vmap` of `function` a loop on a CPU. The result has no reverse-mode derivative."""
-    wrapped = custom_vmap(function)
-    wrapped.def_vmap(lambda _, batched, *args: _loop(wrapped, function, batched, args))
-    return wrapped
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Like `jnp.diagonal`, as a strided slice, which compiles faster than its gather."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def _loop(
-    wrapped: Callable[..., Any], plain: Callable[..., Any], batched: Any, args: Any
-) -> tuple[Any, Any]:
-    varying, shared = eqx.partition(tuple(args), tuple(batched))
-    result = lax.platform_dependent(
-        cpu=lambda: lax.map(lambda member: wrapped(*eqx.combine(member, shared)), varying),
-        default=lambda: jax.vmap(lambda member: plain(*eqx.combine(member, shared)))(varying),
-    )
-    return result, jax.tree.map(lambda _: True, result)
+def row_norms(matrix: Float[Array, "rows n"]) -> Float[Array, " rows"]:
+    """Return Euclidean norms, without a derivative: for scalings that results do not depend on."""
+    return jnp.linalg.norm(lax.stop_gradient(matrix), axis=1)
 
 
 def _substitution(*, transpose: bool) -> Callable[[Array, Array], Array]:
+    """Return JAX's substitution, for which a batch that shares L is one call with more columns."""
     plain = functools.partial(solve_triangular, lower=True, trans=int(transpose))
     wrapped = custom_vmap(lambda L, b: plain(L, b))
 
     @wrapped.def_vmap
-    def _(size: int, batched: Sequence[bool], L: Array, b: Array) -> tuple[Array, bool]:
-        if batched[0]:
-            return _loop(wrapped, plain, batched, (L, b))
+    def over_batch(size: int, batched: Sequence[bool], L: Array, b: Array) -> tuple[Array, bool]:
+        L_is_batched, _ = batched
+        if L_is_batched:
+            return loop_over_batch(wrapped, plain, batched, (L, b))
         columns = jnp.moveaxis(b, 0, -1)
         solved = wrapped(L, columns.reshape(len(L), -1))
         return jnp.moveaxis(solved.reshape(columns.shape), -1, 0), True
@@ -63,7 +66,9 @@ _SUBSTITUTE = {transpose: _substitution(transpose=transpose) for transpose in (F
 
 def _substitute(L: Array, b: Array, *, transpose: bool) -> Array:
     in_jax = _SUBSTITUTE[transpose]
-    return in_c.substitute(L, b, in_jax, transpose=transpose) if in_c.suits(L, b) else in_jax(L, b)
+    if in_c.suits(L, b):
+        return in_c.substitute(L, b, in_jax, transpose=transpose)
+    return in_jax(L, b)
 
 
 def solve_lower(L: Float[Array, "n n"], b: Array, *, transpose: bool = False) -> Array:
@@ -77,14 +82,9 @@ def solve_lower(L: Float[Array, "n n"], b: Array, *, transpose: bool = False) ->
     )
 
 
-def _factor_tangent(L: Array, whitened: Array) -> Array:
-    """Return dL, given L⁻¹ d(L Lᵀ) L⁻ᵀ."""
-    return L @ (whitened * (np.tri(len(L)) - np.eye(len(L)) / 2).astype(L.dtype))
-
-
-_NO_TANGENT = np.zeros((), jax.dtypes.float0)
-_cholesky = one_at_a_time(lambda P: jnp.linalg.cholesky(P, symmetrize_input=False))
-_upper_factor = one_at_a_time(lambda matrix: jnp.linalg.qr(matrix, mode="r"))
+def solve_cholesky(L: Float[Array, "n n"], b: Array) -> Array:
+    """Return (L Lᵀ)⁻¹ b for a lower triangular L."""
+    return solve_lower(L, solve_lower(L, b), transpose=True)
 
 
 def lower_factor(matrix: Float[Array, "rows k"], columns: int) -> Float[Array, "rows columns"]:
@@ -94,7 +94,9 @@ def lower_factor(matrix: Float[Array, "rows k"], columns: int) -> Float[Array, "
     values without a derivative only.
     """
     in_jax = functools.partial(_lower_factor_in_jax, columns=columns)
-    return in_c.lower_factor(matrix, columns, in_jax) if in_c.suits(matrix) else in_jax(matrix)
+    if in_c.suits(matrix):
+        return in_c.lower_factor(matrix, columns, in_jax)
+    return in_jax(matrix)
 
 
 def _lower_factor_in_jax(matrix: Array, columns: int) -> Array:
@@ -104,31 +106,33 @@ def _lower_factor_in_jax(matrix: Array, columns: int) -> Array:
     return jnp.vstack([R.T, jnp.matmul(matrix[columns:], Q, precision="highest")])
 
 
-def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
-    """Like `jnp.diagonal`, as a strided slice, which compiles faster than its gather."""
-    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+def _factor_tangent(L: Array, whitened: Array) -> Array:
+    """Return dL, given L⁻¹ d(L Lᵀ) L⁻ᵀ."""
+    lower_half = np.tri(len(L)) - np.eye(len(L)) / 2
+    return L @ (whitened * lower_half.astype(L.dtype))
 
 
-def _or_identity(L: Array, regular: Array) -> tuple[Array, Array]:
-    return jnp.where(regular, L, jnp.eye(len(L), dtype=L.dtype)), regular
+def _or_identity(L: Array, regular: Array) -> Array:
+    return jnp.where(regular, L, jnp.eye(len(L), dtype=L.dtype))
 
 
 @jax.custom_jvp
 def cholesky(P: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
     """Return the lower Cholesky factor and whether P is definite; if not, the identity."""
     L = _cholesky(P)
-    return _or_identity(L, jnp.all(diagonal(L) ** 2 > 10 * jnp.finfo(P.dtype).eps * diagonal(P)))
+    definite = jnp.all(diagonal(L) ** 2 > rounding_error(diagonal(P)))
+    return _or_identity(L, definite), definite
 
 
 @cholesky.defjvp
 @precise
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    L, definite = cholesky(*primals)
-    change = jnp.where(definite, tangents[0] + tangents[0].T, 0) / 2
-    return (L, definite), (
-        _factor_tangent(L, solve_lower(L, solve_lower(L, change).T)),
-        _NO_TANGENT,
-    )
+def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (P,) = primals
+    (dP,) = tangents
+    L, definite = cholesky(P)
+    symmetric = jnp.where(definite, dP + dP.T, 0) / 2
+    dL = _factor_tangent(L, solve_lower(L, solve_lower(L, symmetric).T))
+    return (L, definite), (dL, _NO_TANGENT)
 
 
 @jax.custom_jvp
@@ -141,15 +145,22 @@ def triangular_factor(
     the identity. QR keeps twice the digits of a Cholesky factorisation of the product.
     """
     L = lower_factor(matrix, min(matrix.shape))
-    return _or_identity(L, jnp.all(jnp.abs(diagonal(L)) > tolerance * row_norms(L)))
+    regular = jnp.all(jnp.abs(diagonal(L)) > tolerance * row_norms(L))
+    return _or_identity(L, regular), regular
 
 
 @triangular_factor.defjvp
 @precise
-def _(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Any, Any]:
-    L, regular = triangular_factor(*primals)
-    half = solve_lower(L, tangents[0] @ solve_lower(L, jnp.where(regular, primals[0], 0)).T)
-    return (L, regular), (_factor_tangent(L, half + half.T), _NO_TANGENT)
+def _triangular_factor_jvp(
+    primals: tuple[Array, Any], tangents: tuple[Array, Any]
+) -> tuple[Any, Any]:
+    A, tolerance = primals
+    dA, _ = tangents
+    L, regular = triangular_factor(A, tolerance)
+    orthonormal = solve_lower(L, jnp.where(regular, A, 0))
+    half = solve_lower(L, dA @ orthonormal.T)
+    dL = _factor_tangent(L, half + half.T)
+    return (L, regular), (dL, _NO_TANGENT)
 
 
 @jax.custom_jvp
@@ -158,17 +169,18 @@ def qr(matrix: Float[Array, "rows k"]) -> tuple[Float[Array, "rows k"], Float[Ar
     return _qr(matrix)
 
 
-_qr = one_at_a_time(lambda matrix: tuple(jnp.linalg.qr(matrix)))
-
-
 @qr.defjvp
 @precise
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-    Q, R = qr(primals[0])
-    scaled = solve_lower(R.T, tangents[0].T).T
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    (A,) = primals
+    (dA,) = tangents
+    Q, R = qr(A)
+    scaled = solve_lower(R.T, dA.T).T
     inner = Q.T @ scaled
     upper = jnp.triu(inner) + jnp.tril(inner, -1).T
-    return (Q, R), (scaled - Q @ upper, upper @ R)
+    dQ = scaled - Q @ upper
+    dR = upper @ R
+    return (Q, R), (dQ, dR)
 
 
 def solve_square(matrix: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -187,10 +199,12 @@ def compress(matrix: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:
 
 @compress.defjvp
 @precise
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (H,) = primals
+    (dH,) = tangents
     # dC = dH Q is not triangular, but unlike QR's own derivative it is finite at any rank.
-    Q, R = qr(primals[0].T)
-    return R.T, tangents[0] @ Q
+    Q, R = qr(H.T)
+    return R.T, dH @ Q
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -203,11 +217,15 @@ def pinv(matrix: Float[Array, "rows k"], tolerance: float) -> Float[Array, "k ro
 
 @pinv.defjvp
 @precise
-def _(tolerance: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (A,), (dA,) = primals, tangents
+def _pinv_jvp(
+    tolerance: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    (A,) = primals
+    (dA,) = tangents
     X = pinv(A, tolerance)
     # Golub and Pereyra (1973), bracketed so that a wide A never meets a square of its width.
-    outside, turned = X.T @ X @ dA, dA @ X
+    outside = X.T @ X @ dA
+    turned = dA @ X
     left = X @ (turned.T @ (jnp.eye(len(A), dtype=A.dtype) - A @ X) - turned)
     return X, left + outside.T - X @ (A @ outside.T)
 
@@ -215,26 +233,24 @@ def _(tolerance: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def truncate(matrix: Float[Array, "rows k"], rank: int) -> Float[Array, "rows k"]:
     """Return the nearest matrix of this rank. Its derivative needs only a gap at that rank."""
-    U = svd(matrix)[0][:, :rank]
-    return U @ (U.T @ matrix)
+    U, _, _ = svd(matrix)
+    kept = U[:, :rank]
+    return kept @ (kept.T @ matrix)
 
 
 @truncate.defjvp
 @precise
-def _(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (A,), (dA,) = primals, tangents
-    U, values, _ = svd(jnp.pad(A, ((0, 0), (0, max(len(A) - A.shape[1], 0)))))
-    kept, dropped = U[:, :rank], U[:, rank:]
+def _truncate_jvp(rank: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (A,) = primals
+    (dA,) = tangents
+    rows, columns = A.shape
+    missing = max(rows - columns, 0)  # With zero columns for these, U is square.
+    U, values, _ = svd(jnp.pad(A, ((0, 0), (0, missing))))
+    kept = U[:, :rank]
+    dropped = U[:, rank:]
     gaps = values[None, :rank] ** 2 - values[rank:, None] ** 2
     turn = dropped.T @ (dA @ A.T + A @ dA.T) @ kept * jnp.where(gaps > 0, 1 / gaps, 0)
     change = dropped @ turn @ kept.T
-    return kept @ (kept.T @ A), kept @ (kept.T @ dA) + (change + change.T) @ A
-
-
-svd = one_at_a_time(lambda matrix: tuple(jnp.linalg.svd(matrix, full_matrices=False)))
-"""Return U, the singular values and Vᵀ. For values without a derivative only."""
-
-
-def row_norms(matrix: Float[Array, "rows n"]) -> Float[Array, " rows"]:
-    """Return Euclidean norms, without a derivative: for scalings that results do not depend on."""
-    return jnp.linalg.norm(lax.stop_gradient(matrix), axis=1)
+    nearest = kept @ (kept.T @ A)
+    tangent = kept @ (kept.T @ dA) + (change + change.T) @ A
+    return nearest, tangent

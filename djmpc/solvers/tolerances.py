@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import Array
 
 
 class Tolerances(NamedTuple):
@@ -28,3 +30,8 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
             violation=1e-13, dependence=1e-10, residual=1e-9, consistency=1e-6, error=1e-4
         )
     return Tolerances(violation=5e-7, dependence=2e-5, residual=1e-4, consistency=1e-3, error=1e-3)
+
+
+def rounding_error(size: Array) -> Array:
+    """Return what rounding may leave of terms of this size: ten units in the last place."""
+    return 10 * jnp.finfo(size.dtype).eps * size

@@ -31,8 +31,14 @@ def lower_factor(
     """Return the leading columns of a lower triangular L with L Lᵀ = matrix matrixᵀ."""
     rows, length = matrix.shape
     padded = (rows + TILE) * (length + _WIDEST_VECTOR)
-    sizes = rows, length, columns
-    return _call("lower_factor", sizes, (matrix,), (rows, columns), padded, reference)
+    return _call(
+        "lower_factor",
+        sizes=(rows, length, columns),
+        arrays=(matrix,),
+        shape=(rows, columns),
+        workspace=padded,
+        reference=reference,
+    )
 
 
 def substitute(
@@ -43,12 +49,19 @@ def substitute(
     transpose: bool,
 ) -> Float[Array, "n k"]:
     """Return L⁻¹ b, or L⁻ᵀ b."""
-    sizes = *b.shape, transpose
-    return _call("substitute", sizes, (L, b), b.shape, TILE * sum(b.shape), reference)
+    return _call(
+        "substitute",
+        sizes=(*b.shape, transpose),
+        arrays=(L, b),
+        shape=b.shape,
+        workspace=TILE * sum(b.shape),
+        reference=reference,
+    )
 
 
 def _call(
     name: str,
+    *,
     sizes: tuple[int, ...],
     arrays: tuple[Array, ...],
     shape: tuple[int, ...],

@@ -150,10 +150,14 @@ def _differentiate(
     outputs, changes = eqx.filter_jvp(
         functools.partial(_reference, call=call, axes=axes), tuple(operands), tuple(changes)
     )
-    return outputs, [
-        ad.Zero(jax.typeof(output).to_tangent_aval()) if change is None else change
-        for output, change in zip(outputs, changes, strict=True)
-    ]
+    pairs = zip(outputs, changes, strict=True)
+    return outputs, [_or_zero(change, output) for output, change in pairs]
+
+
+def _or_zero(tangent: Array | None, primal: Array) -> Array | ad.Zero:
+    if tangent is None:
+        return ad.Zero(jax.typeof(primal).to_tangent_aval())
+    return tangent
 
 
 def _batch(
@@ -162,7 +166,8 @@ def _batch(
     """Add a leading axis to the state and the results. Shared inputs stay as they are."""
     pairs = list(zip(operands, dimensions, strict=True))
     size = next(operand.shape[dimension] for operand, dimension in pairs if dimension is not None)
-    moved, batched = [], []
+    moved = []
+    batched = []
     for i, (operand, dimension) in enumerate(pairs):
         is_state = call.inputs <= i < call.inputs + call.state
         if dimension is not None:
@@ -172,7 +177,7 @@ def _batch(
         moved.append(operand)
         batched.append(dimension is not None or is_state)
     outputs = _kernel.bind(*moved, call=call, axes=(_Axis(size, tuple(batched)), *axes))
-    return outputs, [0] * len(outputs)
+    return outputs, [0 for _ in outputs]
 
 
 def _lower_for_cpu(context: mlir.LoweringRuleContext, *operands: Any, **parameters: Any) -> Any:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from djmpc.solvers import search as reference
 from djmpc.solvers.kernel.primitive import COUNT, call_kernel
 from djmpc.solvers.kernel.tables import Counts, Tables
-from djmpc.solvers.linalg import solve_lower, triangular_factor
+from djmpc.solvers.linalg import solve_cholesky, triangular_factor
 from djmpc.solvers.reduction import Reduced
 from djmpc.solvers.search import Found
 from djmpc.solvers.working_set import WorkingSet
@@ -54,5 +54,5 @@ def _apply_inverse_in_jax(
     active = side != 0
     others = jnp.diag(~active).astype(M.dtype)
     L, _ = triangular_factor(jnp.hstack([jnp.where(active[:, None], M, 0), others]), 0.0)
-    z = solve_lower(L, solve_lower(L, b), transpose=True)
+    z = solve_cholesky(L, b)
     return state, (z, jnp.sum(active, dtype=jnp.int32))
