@@ -18,11 +18,14 @@ from djmpc.solvers.interface import ParametricQP, Solution, Solver
 from djmpc.solvers.kernel import solver as in_c
 from djmpc.solvers.kernel.library import backend
 from djmpc.solvers.kernel.tables import Counts
-from djmpc.solvers.linalg import cholesky, solve_lower
+from djmpc.solvers.linalg import cholesky, solve_cholesky
 from djmpc.solvers.reduction import DualConditions, Reduced, reduce
 from djmpc.solvers.refinement import solve_refined
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status
+
+_CHANGES_EACH = 10
+"""The default limit on changes of the active set, for each row and variable."""
 
 
 class ActiveSet(Solver):
@@ -51,7 +54,8 @@ class ActiveSet(Solver):
             max_iterations = as_count(max_iterations, "max_iterations")
         if not 0 <= smoothing <= 1:
             raise ValueError(f"smoothing must lie between 0 and 1, but is {smoothing}.")
-        self.max_iterations, self.smoothing = max_iterations, float(smoothing)
+        self.max_iterations = max_iterations
+        self.smoothing = float(smoothing)
 
     def factorise(self, qp: ParametricQP) -> tuple[Reduced, WorkingSet]:
         reduced = reduce(qp)
@@ -64,18 +68,21 @@ class ActiveSet(Solver):
         theta = theta.astype(fixed.lower.dtype)
         fixed_theta = lax.stop_gradient(theta)
         limit = self.iteration_limit(fixed.rows.of_x)
-        head = functools.partial(_leading_outputs, smoothing=self.smoothing)
+        with_derivative = functools.partial(_leading_outputs, smoothing=self.smoothing)
         if backend() == "c":
             start, found = in_c.search(fixed, fixed_theta, limit, start)
             apply_inverse = functools.partial(in_c.apply_inverse, Counts.of(fixed, limit))
             inverse = Partial(apply_inverse, fixed.rows.of_x, found.side)
             # The kernel factorises again faster than reverse mode could store and load the result.
-            head = jax.checkpoint(head, prevent_cse=False)
+            with_derivative = jax.checkpoint(with_derivative, prevent_cse=False)
         else:
             start, found = in_jax.search(fixed, fixed_theta, limit, start)
             inverse = Partial(in_jax.apply_inverse, start, found.side)
+
         value, rest = jnp.split(found.x, [len(factors.leading)])
-        leading = head(factors.leading, factors.conditions, theta, found.side, inverse, value)
+        leading = with_derivative(
+            factors.leading, factors.conditions, theta, found.side, inverse, value
+        )
         x = jnp.concatenate([leading, rest])
         x = jnp.where(found.status == Status.solved, x, 0)
         return Solution(x, found.status, found.iterations), start
@@ -85,13 +92,13 @@ class ActiveSet(Solver):
         if not self.smoothing:
             return solution
         L, _ = cholesky(P)
-        free = jnp.where(solution.ok, -solve_lower(L, solve_lower(L, q), transpose=True), 0)
-        x = with_value(solution.x, (1 - self.smoothing) * solution.x + self.smoothing * free)
-        return Solution(x, solution.status, solution.iterations)
+        free = jnp.where(solution.ok, -solve_cholesky(L, q), 0)
+        smoothed = (1 - self.smoothing) * solution.x + self.smoothing * free
+        return Solution(with_value(solution.x, smoothed), solution.status, solution.iterations)
 
     def iteration_limit(self, rows: Float[Array, "m n"]) -> int:
         """The most changes of the active set for a problem with these rows."""
-        return self.max_iterations or 10 * sum(rows.shape)
+        return self.max_iterations or _CHANGES_EACH * sum(rows.shape)
 
 
 DEFAULT_SOLVER = ActiveSet()

@@ -26,9 +26,9 @@ def check_ordered(lower: Array, upper: Array, name: str) -> None:
     if not is_concrete((lower, upper)):
         return
     low, high = np.broadcast_arrays(np.asarray(lower), np.asarray(upper))
-    wrong = np.argwhere(~ordered(np.atleast_1d(low), np.atleast_1d(high)))
+    wrong = np.argwhere(~ordered(low, high))
     if len(wrong):
-        index = tuple(wrong[0].tolist())[: low.ndim]
+        index = tuple(wrong[0].tolist())
         place = f" at index {list(index)}" if index else ""
         raise ValueError(
             f"{name}: no value lies between lower = {low[index]:g} and upper = {high[index]:g}"

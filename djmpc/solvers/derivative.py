@@ -7,7 +7,7 @@ with the solver's own factorisation, so reverse mode stores a few vectors a solv
 
 import abc
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -51,12 +51,13 @@ class PrimalConditions(Conditions):
         """Return the conditions of a single problem, with θ = [1] and x as the output."""
         no_offset = jnp.zeros((len(G), 1), q.dtype)
         identity = jnp.eye(len(q), dtype=q.dtype)
-        return cls(P, q[:, None], G, no_offset, lower, upper, identity)
+        return cls(P=P, q=q[:, None], G=G, D=no_offset, lower=lower, upper=upper, C=identity)
 
     def operator(self, side: Array, z: Array) -> Array:
         x, y = jnp.split(z, [len(self.P)])
         stationarity = self.P @ x + jnp.where(side != 0, y, 0) @ self.G
-        return jnp.concatenate([stationarity, jnp.where(side != 0, self.G @ x, y)])
+        rows = jnp.where(side != 0, self.G @ x, y)
+        return jnp.concatenate([stationarity, rows])
 
     def right_side(self, side: Array, theta: Array) -> Array:
         bounds = active_bounds(side, self.lower, self.upper, self.D @ theta)
@@ -82,12 +83,21 @@ def implicit(
 
     `inverse` applies K⁻¹, and must be a pytree such as a `jax.tree_util.Partial`.
     """
-    return _implicit(conditions, theta, lax.stop_gradient((side.astype(jnp.int8), inverse, value)))
+    found = _Found(side.astype(jnp.int8), inverse, value)
+    return _implicit(conditions, theta, lax.stop_gradient(found))
+
+
+class _Found(NamedTuple):
+    """The arguments of `implicit` that have no derivative."""
+
+    side: Array
+    inverse: Callable[[Array], Array]
+    value: Array
 
 
 @eqx.filter_custom_jvp
-def _implicit(conditions: Conditions, theta: Array, found: tuple[Array, Any, Array]) -> Array:
-    return found[2]
+def _implicit(conditions: Conditions, theta: Array, found: _Found) -> Array:
+    return found.value
 
 
 @_implicit.def_jvp
@@ -103,7 +113,8 @@ def _implicit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
 
     stacked = jnp.vstack([conditions.right_side(side, theta), conditions.readout()])
     solved = jax.vmap(solve)(stacked)
-    z, adjoints = solved[0], solved[1:]
+    z = solved[0]
+    adjoints = solved[1:]
 
     @jax.checkpoint  # Store z and the adjoints, not their masked copies too.
     def outputs(conditions: Conditions, theta: Array) -> Array:

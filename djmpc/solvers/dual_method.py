@@ -11,23 +11,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import nonzero
-from djmpc.solvers.tolerances import tolerances
+from djmpc.solvers.extrema import argmin, largest_absolute, least
+from djmpc.solvers.least_distance import LeastDistance
+from djmpc.solvers.tolerances import rounding_error, tolerances
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
-
-
-class LeastDistance(NamedTuple):
-    """min ½‖v‖² subject to lower ≤ M v ≤ upper, for rows no longer than one."""
-
-    rows: Float[Array, "m n"]
-    lower: Float[Array, " m"]
-    upper: Float[Array, " m"]
-    size: Float[Array, " m"]
-    """The size of the terms that each row's bounds were computed from."""
-    movable: Bool[Array, " m"]
-    """False for a row that is zero by construction."""
-    extent: Float[Array, ""] | float = float("inf")
-    """The size of the bounds before the unconstrained optimum was taken from them."""
 
 
 class Iterate(NamedTuple):
@@ -40,8 +28,11 @@ class Iterate(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The state of the loop that adds violated rows."""
+
     point: Iterate
     values: Float[Array, " m"]
+    """M v."""
     waived: Float[Array, " m"]
     """Violations put down to rounding, in rows that depend on the active ones."""
     row: Int[Array, ""]
@@ -49,6 +40,39 @@ class _Search(NamedTuple):
     multiplier: Float[Array, ""]
     """That row's multiplier so far."""
     infeasible: Bool[Array, ""]
+
+
+class _Split(NamedTuple):
+    """A row as a combination of the active rows, plus a part `direction` in their null space."""
+
+    coordinates: Float[Array, " n"]
+    """`basis @ row`."""
+    combination: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    square: Float[Array, ""]
+    """‖direction‖²."""
+    rounding: Float[Array, ""]
+    """The rounding error of the coordinates."""
+    noise: Float[Array, ""]
+    """What the row may miss by, with what it inherits from the rows of the combination."""
+    dependent: Bool[Array, ""]
+
+
+class _Move(NamedTuple):
+    """What one iteration does about the violated row. If none of the three, it cannot be met."""
+
+    add: Bool[Array, ""]
+    """The row reaches its bound and joins the set."""
+    drop: Bool[Array, ""]
+    """The multiplier of an active row reaches zero first, and that row leaves."""
+    waive: Bool[Array, ""]
+    """The violation is put down to rounding."""
+    slot: Int[Array, ""]
+    """The slot that is filled or freed."""
+    side: Float[Array, ""]
+    """+1 if the row is below its lower bound, else -1."""
+    step: Float[Array, ""]
+    """The change of the row's multiplier."""
 
 
 def minimise(
@@ -59,176 +83,213 @@ def minimise(
     With `offset`, the problem is a correction to a solution that had these multipliers (by
     slot), and the multipliers returned are the totals.
     """
-    v, multipliers = working.nearest(_active_bounds(problem, working))
+    v, multipliers = working.nearest(problem.active_bounds(working))
     if offset is not None:
         multipliers += offset
-    point = Iterate(working, v, multipliers, jnp.zeros((), jnp.int32))
+    point = Iterate(working, v, multipliers, iterations=jnp.zeros((), jnp.int32))
+    point = _release_wrong_signs(problem, point, limit)
+    search = _add_violated_rows(problem, point, limit)
 
-    point = lax.while_loop(
-        lambda point: (_least(_signed(problem, point)) < 0) & (point.iterations < limit),
-        lambda point: _release(point, _argmin(_signed(problem, point))),
-        point,
-    )
-    values, waived = problem.rows @ point.v, jnp.zeros_like(problem.size)
-    row = _most_violated(problem, point, values, waived)
-    search = lax.while_loop(
-        lambda s: (s.row >= 0) & ~s.infeasible & (s.point.iterations < limit),
-        lambda s: _advance(problem, s),
-        _Search(point, values, waived, row, jnp.zeros((), v.dtype), jnp.array(False)),
-    )
-    finished = (search.row < 0) & (
-        (search.point.iterations < limit) | _dual_feasible(problem, search)
-    )
-    start = None if offset is None else working.by_row(offset)
-    return search.point, first_failure(
+    point = search.point
+    dual_feasible = least(_signed_multipliers(problem, point)) >= 0
+    finished = (search.row < 0) & ((point.iterations < limit) | dual_feasible)
+    offset_by_row = None if offset is None else working.by_row(offset)
+    status = first_failure(
         require(~search.infeasible, Status.infeasible),
         require(finished, Status.iteration_limit),
-        require(_accurate(problem, search, start), Status.inaccurate),
+        require(_accurate(problem, search, offset_by_row), Status.inaccurate),
     )
+    return point, status
 
 
-def _argmin(values: Array) -> Int[Array, ""]:
-    return lax.argmin(values, 0, jnp.int32)
+def _signed_multipliers(problem: LeastDistance, point: Iterate) -> Float[Array, " n"]:
+    """The multipliers, negative where their sign is wrong."""
+    return problem.orientation(point.working) * point.multipliers
 
 
-def _least(values: Array) -> Float[Array, ""]:
-    """The minimum. On a CPU this is one kernel, and `min` is two."""
-    return lax.dynamic_index_in_dim(values, _argmin(values), 0, False, allow_negative_indices=False)
+def _release_wrong_signs(problem: LeastDistance, point: Iterate, limit: int) -> Iterate:
+    """Drop rows until every multiplier has the right sign, as the method needs at its start."""
 
+    def unfinished(point: Iterate) -> Bool[Array, ""]:
+        return (least(_signed_multipliers(problem, point)) < 0) & (point.iterations < limit)
 
-def _active_bounds(problem: LeastDistance, working: WorkingSet) -> Float[Array, " n"]:
-    return jnp.where(
-        working.side > 0, working.by_slot(problem.lower), working.by_slot(problem.upper)
-    )
+    def release_worst(point: Iterate) -> Iterate:
+        return _release(point, argmin(_signed_multipliers(problem, point)))
 
-
-def _orientation(problem: LeastDistance, working: WorkingSet) -> Float[Array, " n"]:
-    """The sign that each multiplier must have; 0 for an equality, which never leaves."""
-    return jnp.where(working.by_slot(problem.upper - problem.lower) > 0, working.side, 0)
-
-
-def _signed(problem: LeastDistance, point: Iterate) -> Float[Array, " n"]:
-    return _orientation(problem, point.working) * point.multipliers
-
-
-def _dual_feasible(problem: LeastDistance, search: _Search) -> Bool[Array, ""]:
-    return _least(_signed(problem, search.point)) >= 0
-
-
-def _magnitude(problem: LeastDistance, v: Array) -> Float[Array, " m"]:
-    return problem.size + jnp.where(problem.movable, -_least(-jnp.abs(v)), 0)
-
-
-def _uncertainty(problem: LeastDistance, v: Array) -> Float[Array, " m"]:
-    """What a row may miss by: errors in the data, which scale with the bounds, and rounding."""
-    magnitude = _magnitude(problem, v)
-    tolerance = tolerances(v.dtype)
-    # A row that nothing can move was settled by an earlier solve, to that one's tolerance.
-    settled = tolerance.consistency * magnitude
-    data = tolerance.residual * jnp.minimum(magnitude, problem.extent)
-    return jnp.where(problem.movable, data, settled) + 10 * jnp.finfo(v.dtype).eps * magnitude
+    return lax.while_loop(unfinished, release_worst, point)
 
 
 def _release(point: Iterate, slot: Int[Array, ""]) -> Iterate:
-    """Drop a row whose multiplier has the wrong sign, and move to the optimum without it."""
-    working, multiplier = point.working, point.multipliers[slot]
-    change, vector = working.removal(slot)
-    basis = working.basis + jnp.outer(change, vector)
-    working = working.assign(basis, slot, slot, jnp.zeros_like(multiplier))
+    """Drop the row in `slot`, and move to the optimum without it."""
+    multiplier = point.multipliers[slot]
+    change, vector = point.working.removal(slot)
+    basis = point.working.basis + jnp.outer(change, vector)
+    working = point.working.assign(basis, slot, row=slot, side=jnp.zeros_like(multiplier))
     return Iterate(
-        working,
-        point.v - multiplier * (1 + change[slot]) ** 2 * vector,
-        jnp.where(working.side != 0, point.multipliers + multiplier * change, 0),
-        point.iterations + 1,
+        working=working,
+        v=point.v - multiplier * (1 + change[slot]) ** 2 * vector,
+        multipliers=jnp.where(working.side != 0, point.multipliers + multiplier * change, 0),
+        iterations=point.iterations + 1,
     )
+
+
+def _add_violated_rows(problem: LeastDistance, point: Iterate, limit: int) -> _Search:
+    """Add rows until none is violated, or one cannot be met."""
+
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        return (search.row >= 0) & ~search.infeasible & (search.point.iterations < limit)
+
+    values = problem.rows @ point.v
+    waived = jnp.zeros_like(problem.size)
+    first = _Search(
+        point=point,
+        values=values,
+        waived=waived,
+        row=_most_violated(problem, point, values, waived),
+        multiplier=jnp.zeros((), point.v.dtype),
+        infeasible=jnp.array(False),
+    )
+    return lax.while_loop(unfinished, lambda search: _advance(problem, search), first)
 
 
 def _most_violated(
     problem: LeastDistance, point: Iterate, values: Array, waived: Array
 ) -> Int[Array, ""]:
     """The row to add next, or -1. Equalities come first even if met: the derivative needs them."""
-    allowed = waived + tolerances(values.dtype).violation * _magnitude(problem, point.v)
+    allowed = waived + tolerances(values.dtype).violation * problem.magnitude(point.v)
     margin = jnp.minimum(values - problem.lower, problem.upper - values) + allowed
     margin = jnp.where((problem.lower == problem.upper) & (waived == 0), -jnp.inf, margin)
     margin = jnp.where(point.working.slot < 0, margin, 0)
-    row = _argmin(margin)
+    row = argmin(margin)
     return jnp.where(margin[row] < 0, row, -1)
 
 
 def _advance(problem: LeastDistance, search: _Search) -> _Search:
     """Move towards the violated row until it joins the set, or another row has to leave."""
-    point, row = search.point, search.row
-    working, dtype = point.working, point.v.dtype
-    tolerance = tolerances(dtype)
+    split = _split_row(problem, search.point, search.row)
+    move = _choose_move(problem, search, split)
+    working = _changed_set(search.point.working, search.row, split, move)
+    multiplier = search.multiplier + move.step
+    point = _moved_point(search.point, working, split, move.step, multiplier)
 
-    below = problem.lower[row] - search.values[row]
-    above = search.values[row] - problem.upper[row]
-    side = jnp.where(below > above, 1, -1).astype(dtype)
-    gap = jnp.maximum(jnp.maximum(below, above), 0)
+    values = problem.rows @ point.v
+    here = jnp.arange(len(values), dtype=jnp.int32) == search.row
+    waived = jnp.where(here & move.waive, split.noise, search.waived)
+    return _Search(
+        point=point,
+        values=values,
+        waived=waived,
+        row=jnp.where(move.drop, search.row, _most_violated(problem, point, values, waived)),
+        multiplier=jnp.where(move.drop, multiplier, 0),
+        infeasible=~(move.add | move.drop | move.waive),
+    )
 
-    # The row is a combination of the active rows plus a part `direction` in their null space.
+
+def _split_row(problem: LeastDistance, point: Iterate, row: Int[Array, ""]) -> _Split:
+    """Split `row` along the active rows and their null space."""
+    working = point.working
+    dtype = point.v.dtype
     coordinates = working.basis @ problem.rows[row]
     combination = jnp.where(working.side != 0, coordinates, 0)
     free = coordinates - combination
-    direction = free @ working.basis
-    uncertainty = _uncertainty(problem, point.v)
-    terms = free**2, jnp.abs(combination), jnp.abs(combination) * working.by_slot(uncertainty)
-    zeros = (jnp.zeros((), dtype),) * 3
-    square, weight, noise = lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (0,))
-    rounding = 10 * jnp.finfo(dtype).eps * weight
-    dependent = square <= (tolerance.dependence + rounding) ** 2
 
-    decrease = side * _orientation(problem, working) * combination
-    ratios = jnp.maximum(_signed(problem, point), 0) / nonzero(decrease)
-    ratios = jnp.where(decrease > rounding, ratios, jnp.inf)
-    leaving = _argmin(ratios)
-    full_step = jnp.where(dependent, jnp.inf, gap / nonzero(square))
-
-    noise += uncertainty[row] + jnp.finfo(dtype).tiny
-    waive = dependent & (gap <= noise) & (search.multiplier == 0)
-    drop = ~waive & (ratios[leaving] < full_step)
-    add = ~drop & ~dependent
-    step = side * jnp.where(add, full_step, jnp.where(drop, ratios[leaving], 0))
-
-    slot = jnp.where(add, _argmin(jnp.abs(working.side)), leaving)
-    removal, vector = working.removal(slot)
-    along_vector, along_direction = working.insertion(slot, coordinates, nonzero(square))
-    along_vector = jnp.where(add, along_vector, jnp.where(drop, removal, 0))
-    along_direction = jnp.where(add, along_direction, 0)
-    basis = working.basis + jnp.outer(along_vector, vector) + jnp.outer(along_direction, direction)
-    changed = working.assign(basis, jnp.where(add | drop, slot, -1), row, jnp.where(add, side, 0))
-
-    multiplier = search.multiplier + step
-    multipliers = jnp.where(working.side != 0, point.multipliers - step * combination, multiplier)
-    point = Iterate(
-        changed,
-        point.v + jnp.where(dependent, 0, step) * direction,
-        jnp.where(changed.side != 0, multipliers, 0),
-        point.iterations + 1,
-    )
-    values = problem.rows @ point.v
-    here = jnp.arange(len(values), dtype=jnp.int32) == row
-    waived = jnp.where(here & waive, noise, search.waived)
-    return _Search(
-        point,
-        values,
-        waived,
-        jnp.where(drop, row, _most_violated(problem, point, values, waived)),
-        jnp.where(drop, multiplier, 0),
-        ~(add | drop | waive),
+    uncertainty = problem.uncertainty(point.v)
+    weights = jnp.abs(combination)
+    square, weight, inherited = _sums(free**2, weights, weights * working.by_slot(uncertainty))
+    rounding = rounding_error(weight)
+    return _Split(
+        coordinates=coordinates,
+        combination=combination,
+        direction=free @ working.basis,
+        square=square,
+        rounding=rounding,
+        noise=inherited + (uncertainty[row] + jnp.finfo(dtype).tiny),
+        dependent=square <= (tolerances(dtype).dependence + rounding) ** 2,
     )
 
 
-def _accurate(problem: LeastDistance, search: _Search, start: Array | None) -> Bool[Array, ""]:
+def _sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each vector, all in one reduction."""
+    zeros = tuple(jnp.zeros((), vector.dtype) for vector in vectors)
+    return lax.reduce(vectors, zeros, lambda a, b: tuple(map(jnp.add, a, b)), dimensions=(0,))
+
+
+def _choose_move(problem: LeastDistance, search: _Search, split: _Split) -> _Move:
+    """Take the shorter step: to the violated bound, or to the first multiplier that vanishes."""
+    point = search.point
+    row = search.row
+    below = problem.lower[row] - search.values[row]
+    above = search.values[row] - problem.upper[row]
+    side = jnp.where(below > above, 1, -1).astype(point.v.dtype)
+    gap = jnp.maximum(jnp.maximum(below, above), 0)
+    full_step = jnp.where(split.dependent, jnp.inf, gap / nonzero(split.square))
+
+    decrease = side * problem.orientation(point.working) * split.combination
+    ratios = jnp.maximum(_signed_multipliers(problem, point), 0) / nonzero(decrease)
+    ratios = jnp.where(decrease > split.rounding, ratios, jnp.inf)
+    leaving = argmin(ratios)
+    partial_step = ratios[leaving]
+
+    waive = split.dependent & (gap <= split.noise) & (search.multiplier == 0)
+    drop = ~waive & (partial_step < full_step)
+    add = ~drop & ~split.dependent
+    free_slot = argmin(jnp.abs(point.working.side))
+    return _Move(
+        add=add,
+        drop=drop,
+        waive=waive,
+        slot=jnp.where(add, free_slot, leaving),
+        side=side,
+        step=side * jnp.where(add, full_step, jnp.where(drop, partial_step, 0)),
+    )
+
+
+def _changed_set(
+    working: WorkingSet, row: Int[Array, ""], split: _Split, move: _Move
+) -> WorkingSet:
+    """Add `row`, drop another, or do neither, all by one update of rank two."""
+    removal, vector = working.removal(move.slot)
+    square = nonzero(split.square)
+    along_vector, along_direction = working.insertion(move.slot, split.coordinates, square)
+    along_vector = jnp.where(move.add, along_vector, jnp.where(move.drop, removal, 0))
+    along_direction = jnp.where(move.add, along_direction, 0)
+    basis = working.basis + jnp.outer(along_vector, vector)
+    basis += jnp.outer(along_direction, split.direction)
+
+    slot = jnp.where(move.add | move.drop, move.slot, -1)
+    side = jnp.where(move.add, move.side, 0)
+    return working.assign(basis, slot, row, side)
+
+
+def _moved_point(
+    point: Iterate, changed: WorkingSet, split: _Split, step: Array, multiplier: Array
+) -> Iterate:
+    """Take the step. If a row has joined the set `changed`, it gets `multiplier`."""
+    was_used = point.working.side != 0
+    multipliers = jnp.where(was_used, point.multipliers - step * split.combination, multiplier)
+    return Iterate(
+        working=changed,
+        v=point.v + jnp.where(split.dependent, 0, step) * split.direction,
+        multipliers=jnp.where(changed.side != 0, multipliers, 0),
+        iterations=point.iterations + 1,
+    )
+
+
+def _accurate(
+    problem: LeastDistance, search: _Search, offset: Float[Array, " m"] | None
+) -> Bool[Array, ""]:
     """Check the optimality conditions against M itself, so that drift in the basis shows."""
     working, v, multipliers, _ = search.point
-    tolerance = tolerances(v.dtype).residual
-    miss = jnp.abs(working.by_slot(search.values) - _active_bounds(problem, working))
+    tolerance = tolerances(v.dtype)
+
+    miss = jnp.abs(working.by_slot(search.values) - problem.active_bounds(working))
+    rounding = 10 * tolerance.violation * problem.magnitude(v)
+    bounds_margin = working.by_slot(problem.uncertainty(v) + rounding) - miss
+
     change = working.by_row(multipliers)
-    size = -_least(-jnp.abs(multipliers))
-    if start is not None:
-        change, size = change - start, size + jnp.abs(start).max()
-    rounding = 10 * tolerances(v.dtype).violation * _magnitude(problem, v)
-    on_bounds = working.by_slot(_uncertainty(problem, v) + rounding) - miss
-    stationary = tolerance * size - jnp.abs(change @ problem.rows - v)
-    return _least(jnp.minimum(on_bounds, stationary)) >= 0
+    size = largest_absolute(multipliers)
+    if offset is not None:
+        change -= offset
+        size += jnp.abs(offset).max()
+    stationarity_margin = tolerance.residual * size - jnp.abs(change @ problem.rows - v)
+    return least(jnp.minimum(bounds_margin, stationarity_margin)) >= 0

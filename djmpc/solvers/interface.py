@@ -73,7 +73,16 @@ class Solver(eqx.Module):
         def without_offset(rows: Array) -> Affine:
             return Affine(rows, jnp.zeros((len(rows), 1), q.dtype))
 
-        rows, outputs = without_offset(G), without_offset(jnp.eye(len(q), dtype=q.dtype))
-        qp = ParametricQP(P, q[:, None], rows, lower, upper, without_offset(G[:0]), outputs, len(q))
+        qp = ParametricQP(
+            hessian=P,
+            linear=q[:, None],
+            rows=without_offset(G),
+            lower=lower,
+            upper=upper,
+            equalities=without_offset(G[:0]),
+            outputs=without_offset(jnp.eye(len(q), dtype=q.dtype)),
+            differentiated=len(q),
+        )
         factors, start = self.factorise(qp)
-        return self.solve(factors, jnp.ones(1, q.dtype), start)[0]
+        solution, _ = self.solve(factors, jnp.ones(1, q.dtype), start)
+        return solution

@@ -1,5 +1,8 @@
 """Reduce a strictly convex parametric QP to a least-distance problem without equalities."""
 
+import itertools
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
@@ -92,6 +95,25 @@ class Reduced(eqx.Module):
     """Whether `rows.of_x` is lower triangular."""
 
 
+class _Whitened(NamedTuple):
+    """The problem in v, with its derivatives. The fields are as in `Reduced` and `Transposed`."""
+
+    rows: Affine
+    lower: Float[Array, " m"]
+    upper: Float[Array, " m"]
+    outputs: Affine
+    sizes: Float[Array, "m t"]
+    movable: Bool[Array, " m"]
+    scale: Float[Array, " m"]
+    equalities: Consistency
+
+    @property
+    def wide(self) -> bool:
+        """Whether there are fewer rows than variables, so that no row sees some directions."""
+        rows, variables = self.rows.of_x.shape
+        return rows < variables
+
+
 def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Array, Array]:
     """Let a zero row miss a zero bound by rounding, where no scale says what is small."""
     slack = jnp.where(movable, 0, 100 * jnp.finfo(lower.dtype).eps)
@@ -100,68 +122,150 @@ def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Arr
 
 def reduce(qp: ParametricQP) -> Reduced:
     """Whiten the variables, eliminate the equalities, and drop directions that no row sees."""
-    dtype = qp.hessian.dtype
-    qp = _with_equalities_in_cost(qp) if len(qp.equalities.of_x) else qp
+    if len(qp.equalities.of_x):
+        qp = _with_equalities_in_cost(qp)
     L, convex = cholesky(qp.hessian)
-    parts = [qp.linear.T, qp.rows.of_x, qp.outputs.of_x, qp.equalities.of_x]
-    whitened = solve_lower(L, jnp.vstack(parts).T).T
-    ends = [sum(len(part) for part in parts[: i + 1]) for i in range(3)]
-    linear, M, H, E = jnp.split(whitened, ends)
+    whitened = _whiten(qp, L)
+    fixed = lax.stop_gradient(whitened)
+    if whitened.wide:
+        fixed = _without_unseen_directions(fixed)
+
+    finite = jnp.isfinite(jnp.sum(fixed.outputs.of_theta) + jnp.sum(fixed.rows.of_theta))
+    status = first_failure(
+        require(convex, Status.not_convex),
+        require(finite, Status.not_finite),
+        require(_keeps_digits(qp.hessian, L), Status.inaccurate),
+    )
+    return Reduced(
+        rows=fixed.rows,
+        lower=fixed.lower,
+        upper=fixed.upper,
+        outputs=fixed.outputs,
+        sizes=fixed.sizes,
+        movable=fixed.movable,
+        extent=_extent(fixed),
+        equalities=fixed.equalities,
+        status=status,
+        conditions=_dual_conditions(whitened, qp.differentiated),
+        leading=whitened.outputs.of_theta[: qp.differentiated],
+        transposed=_transposed(qp, fixed),
+        triangular=whitened.wide,
+    )
+
+
+def _with_equalities_in_cost(qp: ParametricQP) -> ParametricQP:
+    """Add the equalities' squares, so that the cost need only be definite where they hold."""
+    E = qp.equalities.of_x
+    compliance = row_norms(E / jnp.sqrt(nonzero(diagonal(qp.hessian)))[None]) ** 2
+    weighted = lax.optimization_barrier(E.T / nonzero(compliance)[None])
+    hessian = qp.hessian + weighted @ E
+    linear = qp.linear + weighted @ qp.equalities.of_theta
+    return eqx.tree_at(lambda qp: (qp.hessian, qp.linear), qp, (hessian, linear))
+
+
+def _whiten(qp: ParametricQP, L: Float[Array, "n n"]) -> _Whitened:
+    """Change to v = Lᵀ x - optimum θ, where the cost is ½‖v‖² and the equalities hold.
+
+    The rows become M v + D θ, scaled so that none of M is longer than one, and the outputs
+    H v + F θ.
+    """
+    dtype = qp.hessian.dtype
+    blocks = [qp.linear.T, qp.rows.of_x, qp.outputs.of_x, qp.equalities.of_x]
+    linear, M, H, E = _divide_blocks(blocks, L)
     optimum = -linear.T
 
     norms = row_norms(M)
     scale = nonzero(norms)
-    M, offset = M / scale[:, None], qp.rows.of_theta / scale[:, None]
     movable = norms > 0
+    M = M / scale[:, None]
+    lower, upper = widen_constant_rows(qp.lower / scale, qp.upper / scale, movable)
 
-    equalities = Consistency(jnp.zeros((0, len(linear)), dtype), jnp.zeros(len(linear), dtype))
-    projected = M
     if len(E):
         optimum, projected, equalities = _eliminate(E, qp.equalities.of_theta, optimum, M)
+    else:
+        projected = M
+        parameters = len(linear)
+        equalities = Consistency(jnp.zeros((0, parameters), dtype), jnp.zeros(parameters, dtype))
 
-    D, F = M @ optimum + offset, H @ optimum + qp.outputs.of_theta
-    lower, upper = widen_constant_rows(qp.lower / scale, qp.upper / scale, movable)
-    sizes = jnp.abs(D) + jnp.outer(movable.astype(dtype), row_norms(optimum.T))
-
-    M, k = projected, qp.differentiated
-    wide = len(M) < M.shape[1]
-    gram = (M @ M.T,) if wide else (M, M.T)
-    conditions = DualConditions(gram, D, lower, upper, H[:k] @ M.T)
-    if wide:
-        both = lower_factor(lax.stop_gradient(jnp.vstack([M, H])), columns=len(M))
-        M, H = jnp.split(both, [len(M)])
-    # A pivot far below its diagonal entry is what is left after cancellation.
-    lost = jnp.finfo(dtype).eps * jnp.max(diagonal(qp.hessian) / diagonal(L) ** 2)
-    status = first_failure(
-        require(convex, Status.not_convex),
-        require(jnp.isfinite(jnp.sum(F) + jnp.sum(D)), Status.not_finite),
-        require(lost < tolerances(dtype).error, Status.inaccurate),
-    )
-    limits = jnp.abs(lax.stop_gradient(jnp.stack([lower, upper])))
-    extent = jnp.max(limits, where=jnp.isfinite(limits) & movable[None], initial=0)
-    transposed = Transposed(
-        of_theta=jnp.vstack([D, F, equalities.residual]).T,
-        rows=M.T,
-        outputs=H.T,
-        sizes=sizes.T,
-        movable=movable.astype(dtype),
-        scale=scale,
-        shortcuts=jnp.stack([_echoes(qp), _doubtful(equalities)]).astype(jnp.int32),
-    )
-    return Reduced(
-        rows=lax.stop_gradient(Affine(M, D)),
-        lower=lax.stop_gradient(lower),
-        upper=lax.stop_gradient(upper),
-        outputs=lax.stop_gradient(Affine(H, F)),
-        sizes=lax.stop_gradient(sizes),
+    D = M @ optimum + qp.rows.of_theta / scale[:, None]
+    F = H @ optimum + qp.outputs.of_theta
+    return _Whitened(
+        rows=Affine(projected, D),
+        lower=lower,
+        upper=upper,
+        outputs=Affine(H, F),
+        sizes=jnp.abs(D) + jnp.outer(movable.astype(dtype), row_norms(optimum.T)),
         movable=movable,
-        extent=jnp.where(extent > 0, extent, jnp.inf),
-        equalities=lax.stop_gradient(equalities),
-        status=status,
-        conditions=conditions,
-        leading=F[:k],
-        transposed=lax.stop_gradient(transposed),
-        triangular=wide,
+        scale=scale,
+        equalities=equalities,
+    )
+
+
+def _divide_blocks(blocks: list[Array], L: Float[Array, "n n"]) -> list[Array]:
+    """Return each block times L⁻ᵀ, by one substitution."""
+    divided = solve_lower(L, jnp.vstack(blocks).T).T
+    ends = list(itertools.accumulate(len(block) for block in blocks))
+    return jnp.split(divided, ends[:-1])
+
+
+def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:
+    """Project the optimum and the rows onto E v + e θ = 0, whose rows may be redundant."""
+    tolerance = tolerances(E.dtype).dependence
+    scale = nonzero(row_norms(E))[:, None]
+    E = E / scale
+    e = e / scale
+    inverse = pinv(E, tolerance)
+    consistency = Consistency(e - E @ (inverse @ e), jnp.abs(e).max(axis=0))
+    M = M - (M @ inverse) @ E
+    # A row that the equalities determine must be zero, or the solver would steer by its rounding.
+    M = with_value(jnp.where(row_norms(M)[:, None] > tolerance, M, 0), M)
+    return optimum - inverse @ (E @ optimum + e), M, consistency
+
+
+def _without_unseen_directions(fixed: _Whitened) -> _Whitened:
+    """Change to an orthonormal basis of the rows' span, in which they are lower triangular."""
+    count = len(fixed.rows.of_x)
+    both = lower_factor(jnp.vstack([fixed.rows.of_x, fixed.outputs.of_x]), columns=count)
+    M, H = jnp.split(both, [count])
+    return fixed._replace(
+        rows=Affine(M, fixed.rows.of_theta), outputs=Affine(H, fixed.outputs.of_theta)
+    )
+
+
+def _keeps_digits(hessian: Array, L: Array) -> Bool[Array, ""]:
+    """False if a pivot is far below its diagonal entry: it is what is left after cancellation."""
+    lost = jnp.finfo(hessian.dtype).eps * jnp.max(diagonal(hessian) / diagonal(L) ** 2)
+    return lost < tolerances(hessian.dtype).error
+
+
+def _extent(fixed: _Whitened) -> Float[Array, ""]:
+    limits = jnp.abs(jnp.stack([fixed.lower, fixed.upper]))
+    largest = jnp.max(limits, where=jnp.isfinite(limits) & fixed.movable[None], initial=0)
+    return jnp.where(largest > 0, largest, jnp.inf)
+
+
+def _dual_conditions(whitened: _Whitened, differentiated: int) -> DualConditions:
+    M = whitened.rows.of_x
+    return DualConditions(
+        gram=(M @ M.T,) if whitened.wide else (M, M.T),
+        D=whitened.rows.of_theta,
+        lower=whitened.lower,
+        upper=whitened.upper,
+        C=whitened.outputs.of_x[:differentiated] @ M.T,
+    )
+
+
+def _transposed(qp: ParametricQP, fixed: _Whitened) -> Transposed:
+    of_theta = jnp.vstack([fixed.rows.of_theta, fixed.outputs.of_theta, fixed.equalities.residual])
+    shortcuts = jnp.stack([_echoes(qp), _doubtful(fixed.equalities)])
+    return Transposed(
+        of_theta=of_theta.T,
+        rows=fixed.rows.of_x.T,
+        outputs=fixed.outputs.of_x.T,
+        sizes=fixed.sizes.T,
+        movable=fixed.movable.astype(qp.hessian.dtype),
+        scale=fixed.scale,
+        shortcuts=shortcuts.astype(jnp.int32),
     )
 
 
@@ -178,25 +282,3 @@ def _doubtful(equalities: Consistency) -> Int[Array, ""]:
     allowed = tolerances(equalities.size.dtype).consistency * equalities.size
     always = jnp.all(jnp.abs(equalities.residual) <= allowed[None])
     return jnp.where(always, 0, len(equalities.residual))
-
-
-def _with_equalities_in_cost(qp: ParametricQP) -> ParametricQP:
-    """Add the equalities' squares, so that the cost need only be definite where they hold."""
-    E, e = qp.equalities.of_x, qp.equalities.of_theta
-    compliance = row_norms(E / jnp.sqrt(nonzero(diagonal(qp.hessian)))[None]) ** 2
-    weighted = lax.optimization_barrier(E.T / nonzero(compliance)[None])
-    changed = qp.hessian + weighted @ E, qp.linear + weighted @ e
-    return eqx.tree_at(lambda qp: (qp.hessian, qp.linear), qp, changed)
-
-
-def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:
-    """Project the optimum and the rows onto E v + e θ = 0, whose rows may be redundant."""
-    tolerance = tolerances(E.dtype).dependence
-    scale = nonzero(row_norms(E))[:, None]
-    E, e = E / scale, e / scale
-    inverse = pinv(E, tolerance)
-    consistency = Consistency(e - E @ (inverse @ e), jnp.abs(e).max(axis=0))
-    M = M - (M @ inverse) @ E
-    # A row that the equalities determine must be zero, or the solver would steer by its rounding.
-    M = with_value(jnp.where(row_norms(M)[:, None] > tolerance, M, 0), M)
-    return optimum - inverse @ (E @ optimum + e), M, consistency

@@ -12,22 +12,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import nonzero
 from djmpc.solvers.derivative import PrimalConditions, implicit
-from djmpc.solvers.dual_method import LeastDistance, minimise
+from djmpc.solvers.dual_method import minimise
+from djmpc.solvers.extrema import max_norm
 from djmpc.solvers.interface import Solution
+from djmpc.solvers.least_distance import LeastDistance
 from djmpc.solvers.linalg import cholesky, row_norms, solve_lower
 from djmpc.solvers.reduction import widen_constant_rows
 from djmpc.solvers.tolerances import tolerances
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
 
-_PASSES = 4
+_FEWEST_PASSES = 2
+_MOST_PASSES = 4
+_PROBES = 4
+"""Patterns of signs with which the effect of rounding is estimated."""
+
+
+class _Problem(NamedTuple):
+    """The QP without derivatives. With P = L Lᵀ, its rows are scaled to unit rows of M = G L⁻ᵀ."""
+
+    conditions: PrimalConditions
+    L: Float[Array, "n n"]
+    M: Float[Array, "m n"]
+    movable: Bool[Array, " m"]
+    least_size: Float[Array, ""]
+    """The size that P and q suggest for x, which is the scale where x itself vanishes."""
+
+    def relative(self, error: Array, x: Array) -> Float[Array, ""]:
+        """The size of `error` beside that of `x`."""
+        return max_norm(error) / nonzero(max_norm(x) + self.least_size)
 
 
 class _Pass(NamedTuple):
+    """The answer after `number` passes."""
+
     x: Float[Array, " n"]
     multipliers: Float[Array, " n"]
     working: WorkingSet
@@ -43,56 +65,94 @@ def solve_refined(P: Array, q: Array, G: Array, lower: Array, upper: Array, limi
     L, convex = cholesky(lax.stop_gradient(P))
     M = solve_lower(L, lax.stop_gradient(G).T).T
     norms = row_norms(M)
-    scale, movable = nonzero(norms), norms > 0
-    M = M / scale[:, None]
-    bounds = widen_constant_rows(lower / scale, upper / scale, movable)
-    conditions = PrimalConditions.of_problem(P, q, G / scale[:, None], *bounds)
-    fixed, tolerance = lax.stop_gradient(conditions), tolerances(q.dtype)
-    least_size = jnp.abs(fixed.q).max() / nonzero(jnp.abs(fixed.P).max())
+    scale = nonzero(norms)
+    movable = norms > 0
+    lower, upper = widen_constant_rows(lower / scale, upper / scale, movable)
+    conditions = PrimalConditions.of_problem(P, q, G / scale[:, None], lower, upper)
+    fixed = lax.stop_gradient(conditions)
+    problem = _Problem(
+        conditions=fixed,
+        L=L,
+        M=M / scale[:, None],
+        movable=movable,
+        least_size=max_norm(fixed.q) / nonzero(max_norm(fixed.P)),
+    )
 
-    def relative(error: Array, x: Array) -> Array:
-        return jnp.abs(error).max() / nonzero(jnp.abs(x).max() + least_size)
-
-    def refine(last: _Pass) -> _Pass:
-        gradient = (
-            fixed.P @ last.x + fixed.q[:, 0] - last.working.by_row(last.multipliers) @ fixed.G
-        )
-        shift = -solve_lower(L, gradient)
-        offset = fixed.G @ last.x + M @ shift
-        size = jnp.abs(fixed.G) @ jnp.abs(last.x) + jnp.abs(M) @ jnp.abs(shift)
-        problem = LeastDistance(M, fixed.lower - offset, fixed.upper - offset, size, movable)
-        point, status = minimise(problem, last.working, limit, last.multipliers)
-        correction = solve_lower(L, shift + point.v, transpose=True)
-        x = last.x + correction
-        change = relative(correction, x)
-        iterations = last.iterations + point.iterations
-        return _Pass(
-            x, point.multipliers, point.working, status, iterations, last.number + 1, change
-        )
-
-    def unfinished(last: _Pass) -> Array:
-        unsettled = (last.change > tolerance.violation) | (last.number < 2)
-        curable = ((last.status == Status.solved) & unsettled) | (last.status == Status.inaccurate)
-        return curable & (last.number < _PASSES)
-
-    zero, count = jnp.zeros_like(q), jnp.zeros((), jnp.int32)
-    empty = WorkingSet.empty(G)
-    first = _Pass(zero, zero, empty, require(convex, Status.not_convex), count, count, zero[0])
-    found = lax.while_loop(unfinished, refine, first)
-
-    # Rounding leaves a force in the residual; its effect on x is what no pass can remove.
-    multipliers = jnp.abs(found.working.by_row(found.multipliers))
-    terms = jnp.abs(fixed.P) @ jnp.abs(found.x) + multipliers @ jnp.abs(fixed.G)
-    signs = np.random.default_rng(0).choice([-1, 1], (4, len(q))).astype(q.dtype)
-    forces = jnp.pad(jnp.finfo(q.dtype).eps * signs * terms[None], ((0, 0), (0, len(G))))
-    effect = jax.vmap(Partial(_apply_inverse, L, found.working))(forces)[:, : len(q)]
-    accurate = jnp.maximum(found.change, relative(effect, found.x)) < tolerance.error
+    first = _before_any_pass(q, G, require(convex, Status.not_convex))
+    found = lax.while_loop(_unfinished, lambda last: _refine(problem, last, limit), first)
+    error = jnp.maximum(found.change, _effect_of_rounding(problem, found))
+    accurate = error < tolerances(q.dtype).error
     status = first_failure(found.status, require(accurate, Status.inaccurate))
     ok = status == Status.solved
-    working = lax.cond(ok, lambda: found.working, lambda: empty)
-    side, inverse = working.by_row(working.side), Partial(_apply_inverse, L, working)
+
+    working = lax.cond(ok, lambda: found.working, lambda: first.working)
+    side = working.by_row(working.side)
+    inverse = Partial(_apply_inverse, L, working)
     x = implicit(conditions, jnp.ones(1, q.dtype), side, inverse, found.x)
     return Solution(jnp.where(ok, x, 0), status, found.iterations)
+
+
+def _before_any_pass(q: Array, G: Array, status: Status) -> _Pass:
+    return _Pass(
+        x=jnp.zeros_like(q),
+        multipliers=jnp.zeros_like(q),
+        working=WorkingSet.empty(G),
+        status=status,
+        iterations=jnp.zeros((), jnp.int32),
+        number=jnp.zeros((), jnp.int32),
+        change=jnp.zeros((), q.dtype),
+    )
+
+
+def _unfinished(last: _Pass) -> Bool[Array, ""]:
+    tolerance = tolerances(last.x.dtype).violation
+    unsettled = (last.change > tolerance) | (last.number < _FEWEST_PASSES)
+    curable = ((last.status == Status.solved) & unsettled) | (last.status == Status.inaccurate)
+    return curable & (last.number < _MOST_PASSES)
+
+
+def _refine(problem: _Problem, last: _Pass, limit: int) -> _Pass:
+    """Solve for the correction to `last`."""
+    qp = problem.conditions
+    gradient = qp.P @ last.x + qp.q[:, 0] - last.working.by_row(last.multipliers) @ qp.G
+    shift = -solve_lower(problem.L, gradient)
+    offset = qp.G @ last.x + problem.M @ shift
+    remainder = LeastDistance(
+        rows=problem.M,
+        lower=qp.lower - offset,
+        upper=qp.upper - offset,
+        size=jnp.abs(qp.G) @ jnp.abs(last.x) + jnp.abs(problem.M) @ jnp.abs(shift),
+        movable=problem.movable,
+    )
+    point, status = minimise(remainder, last.working, limit, last.multipliers)
+    correction = solve_lower(problem.L, shift + point.v, transpose=True)
+    x = last.x + correction
+    return _Pass(
+        x=x,
+        multipliers=point.multipliers,
+        working=point.working,
+        status=status,
+        iterations=last.iterations + point.iterations,
+        number=last.number + 1,
+        change=problem.relative(correction, x),
+    )
+
+
+def _effect_of_rounding(problem: _Problem, found: _Pass) -> Float[Array, ""]:
+    """Estimate the relative error of x that no pass can remove.
+
+    It is the effect of the force that rounding leaves in the residual.
+    """
+    qp = problem.conditions
+    rows, variables = qp.G.shape
+    dtype = qp.q.dtype
+    multipliers = jnp.abs(found.working.by_row(found.multipliers))
+    terms = jnp.abs(qp.P) @ jnp.abs(found.x) + multipliers @ jnp.abs(qp.G)
+    signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, variables)).astype(dtype)
+    forces = jnp.finfo(dtype).eps * signs * terms[None]
+    right_sides = jnp.pad(forces, ((0, 0), (0, rows)))
+    effects = jax.vmap(Partial(_apply_inverse, problem.L, found.working))(right_sides)
+    return problem.relative(effects[:, :variables], found.x)
 
 
 def _apply_inverse(L: Array, working: WorkingSet, b: Array) -> Array:

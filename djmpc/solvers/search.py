@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.solvers.dual_method import LeastDistance, minimise
+from djmpc.solvers.dual_method import minimise
+from djmpc.solvers.least_distance import LeastDistance
 from djmpc.solvers.reduction import Reduced
 from djmpc.solvers.tolerances import tolerances
 from djmpc.solvers.working_set import WorkingSet
@@ -24,8 +25,11 @@ class Found(NamedTuple):
 
 
 class _Attempt(NamedTuple):
+    """The outcome of one run of the dual method."""
+
     working: WorkingSet
     correction: Float[Array, " outputs"]
+    """What the active rows change in the outputs."""
     side: Int[Array, " m"]
     status: Status
     iterations: Int[Array, ""]
@@ -57,7 +61,7 @@ def search(
         )
     outputs = factors.outputs.of_theta @ theta + last.correction
     x = jnp.where(last.status == Status.solved, outputs, 0)
-    return last.working, Found(x, last.side, last.status, last.iterations)
+    return last.working, Found(x=x, side=last.side, status=last.status, iterations=last.iterations)
 
 
 def apply_inverse(working: WorkingSet, side: Array, b: Array) -> Array:

@@ -45,38 +45,61 @@ def solve_qp(
     >>> print(solution.x, solution.ok)
     [1.5] True
     """
-    P, q, G = as_finite(P, "P"), as_finite(q, "q"), as_finite(G, "G")
-    if q.ndim != 1 or P.shape != 2 * q.shape or G.shape[1:] != q.shape or q.size == 0:
+    P = as_finite(P, "P")
+    q = as_finite(q, "q")
+    G = as_finite(G, "G")
+    _check_shapes(P, q, G)
+    lower = as_floats(lower, "lower")
+    upper = as_floats(upper, "upper")
+    _check_bounds(lower, upper, rows=len(G))
+    if is_concrete(P):
+        _check_convex(np.asarray(P))
+    return _solve(P, q, G, lower, upper, solver)
+
+
+def _check_shapes(P: Array, q: Array, G: Array) -> None:
+    n = q.size
+    if n == 0 or q.shape != (n,) or P.shape != (n, n) or G.shape[1:] != (n,):
         raise ValueError(
             f"P, q and G have shapes {P.shape}, {q.shape} and {G.shape}, but must have "
             "(n, n), (n,) and (m, n). For no constraints, pass G with shape (0, n)."
         )
-    lower, upper = as_floats(lower, "lower"), as_floats(upper, "upper")
-    if not {lower.shape, upper.shape} <= {(), (len(G),)}:
+
+
+def _check_bounds(lower: Array, upper: Array, rows: int) -> None:
+    allowed = [(), (rows,)]
+    if lower.shape not in allowed or upper.shape not in allowed:
         raise ValueError(
-            f"lower and upper have shapes {lower.shape} and {upper.shape}. Give one number, or "
-            f"one for each of the {len(G)} rows of G."
+            f"lower and upper have shapes {lower.shape} and {upper.shape}. "
+            f"Give one number, or one for each of the {rows} rows of G."
         )
     check_ordered(lower, upper, "solve_qp")
-    if is_concrete(P):
-        eigenvalues = np.linalg.eigvalsh(np.asarray(P) + np.asarray(P).T) / 2
-        if eigenvalues[0] < -np.sqrt(np.finfo(P.dtype).eps) * np.abs(eigenvalues).max():
-            raise ValueError(
-                f"P has the negative eigenvalue {eigenvalues[0]:.3g}, so the problem is not "
-                "convex. P must be positive semidefinite."
-            )
-    return _solve(P, q, G, lower, upper, solver)
+
+
+def _check_convex(P: np.ndarray) -> None:
+    eigenvalues = np.linalg.eigvalsh(P + P.T) / 2
+    rounding = np.sqrt(np.finfo(P.dtype).eps) * np.abs(eigenvalues).max()
+    if eigenvalues[0] < -rounding:
+        raise ValueError(
+            f"P has the negative eigenvalue {eigenvalues[0]:.3g}, so the problem is not convex. "
+            "P must be positive semidefinite."
+        )
 
 
 @eqx.filter_jit
 @precise
 def _solve(P: Array, q: Array, G: Array, lower: Array, upper: Array, solver: Solver) -> Solution:
     dtype = P.dtype
-    P, q, G = (array.astype(dtype) for array in (P, q, G))
-    lower, upper = (jnp.broadcast_to(bound.astype(dtype), len(G)) for bound in (lower, upper))
+    P = P.astype(dtype)  # Drops a weak type.
+    q = q.astype(dtype)
+    G = G.astype(dtype)
+    lower = jnp.broadcast_to(lower.astype(dtype), len(G))
+    upper = jnp.broadcast_to(upper.astype(dtype), len(G))
     if len(G) == 0:  # One row that never binds spares the solvers a special case.
-        G, upper = jnp.zeros((1, len(q)), dtype), jnp.full(1, jnp.inf, dtype)
+        G = jnp.zeros((1, len(q)), dtype)
+        upper = jnp.full(1, jnp.inf, dtype)
         lower = -upper
+
     status = first_failure(
         require(all_finite((P, q, G)), Status.not_finite),
         require(ordered(lower, upper).all(), Status.invalid_bounds),

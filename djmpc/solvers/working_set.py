@@ -26,11 +26,11 @@ class WorkingSet(NamedTuple):
     @classmethod
     def empty(cls, M: Float[Array, "m n"]) -> Self:
         """Return the set with no active row."""
-        (rows, slots), dtype = M.shape, M.dtype
+        rows, slots = M.shape
         return cls(
-            basis=jnp.eye(slots, dtype=dtype),
+            basis=jnp.eye(slots, dtype=M.dtype),
             row=jnp.zeros(slots, jnp.int32),
-            side=jnp.zeros(slots, dtype),
+            side=jnp.zeros(slots, M.dtype),
             slot=jnp.full(rows, -1, jnp.int32),
         )
 
@@ -64,7 +64,8 @@ class WorkingSet(NamedTuple):
         products = self.basis @ vector
         square = products[slot]
         others = jnp.where(self.side != 0, -products / square, 0)
-        return jnp.where(_only(slot, others), 1 / jnp.sqrt(square) - 1, others), vector
+        change = jnp.where(_only(slot, others), 1 / jnp.sqrt(square) - 1, others)
+        return change, vector
 
     def insertion(
         self, slot: Int[Array, ""], coordinates: Array, square: Array
@@ -79,8 +80,10 @@ class WorkingSet(NamedTuple):
         norm = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
         reflection = jnp.where(free, -coordinates / (square + norm * pivot), 0)
         here = _only(slot, coordinates)
-        along_z = jnp.where(free, reflection, -coordinates / square)
-        return jnp.where(here, -1, norm * reflection), jnp.where(here, 1 / square, along_z)
+        along_vector = jnp.where(here, -1, norm * reflection)
+        others_along_z = jnp.where(free, reflection, -coordinates / square)
+        along_z = jnp.where(here, 1 / square, others_along_z)
+        return along_vector, along_z
 
     def assign(self, basis: Array, slot: Array, row: Array, side: Array) -> "WorkingSet":
         """Put `row` in `slot`, or free the slot if `side` is 0. A slot of -1 changes neither."""
@@ -95,4 +98,5 @@ class WorkingSet(NamedTuple):
 
 
 def _only(index: Int[Array, ""], like: Array) -> Bool[Array, " n"]:
+    """A mask as long as `like` that is true at `index` alone."""
     return jnp.arange(len(like), dtype=jnp.int32) == index
