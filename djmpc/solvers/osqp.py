@@ -1,53 +1,53 @@
-"""JAXopt's OSQP behind the solver interface. No other file imports JAXopt, which is unmaintained.
+"""OSQP behind the solver interface.
 
 JAXopt supplies the iteration. Scaling, the step size, polishing and the verdicts are ours: it has
 no scaling or polishing, and its tests for infeasibility also fire on a converged iterate.
 """
 
-import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.tree_util import Partial
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import as_count, nonzero, select
-from djmpc.solvers import polish
+from djmpc.arrays import as_count, select
+from djmpc.solvers.batching import one_at_a_time
+from djmpc.solvers.certificates import proves_infeasible, proves_unbounded, residuals
 from djmpc.solvers.derivative import PrimalConditions, implicit
+from djmpc.solvers.equilibration import Problem, equilibrate, require_convex, stacked_rows
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
-from djmpc.solvers.linalg import cholesky, one_at_a_time
-from djmpc.solvers.polish import Problem
+from djmpc.solvers.polish import guess_sides, polish, solve_active
 from djmpc.solvers.reduction import widen_constant_rows
+from djmpc.solvers.splitting import Point, adapt_step_size, follow_bounds, iterate
 from djmpc.status import Status, first_failure, require
 
 _ROUND = 50
 """Iterations between attempts to polish."""
-_EQUALITY_WEIGHT = 30.0
-"""JAXopt has one step size for all rows; this row scale gives equalities OSQP's larger one."""
 
 
 class _Factors(NamedTuple):
+    """The equilibrated problem."""
+
     conditions: PrimalConditions
     outputs: Affine
     status: Status
 
 
-class _Start(NamedTuple):
-    x: Float[Array, " n"]
-    z: Float[Array, " m"]
-    y: Float[Array, " m"]
-    rho: Float[Array, ""]
-
-
 class _Progress(NamedTuple):
-    iterate: _Start
+    """Where a search stands after a round of iterations and an attempt to polish."""
+
+    point: Point
     side: Float[Array, " m"]
+    """The guess at the active set."""
     factor: Float[Array, "n n"]
+    """The factor with which that guess was polished."""
     status: Status
+    """`iteration_limit` until there is a verdict."""
     iterations: Int[Array, ""]
+    """-1 before the first attempt."""
 
 
 class OSQP(Solver):
@@ -71,152 +71,136 @@ class OSQP(Solver):
     def __init__(self, *, tolerance: float | None = None, max_iterations: int = 20_000) -> None:
         if tolerance is not None and not 0 < tolerance < 1:
             raise ValueError(f"tolerance must lie between 0 and 1, but is {tolerance}.")
-        self.tolerance, self.max_iterations = tolerance, as_count(max_iterations, "max_iterations")
+        self.tolerance = tolerance
+        self.max_iterations = as_count(max_iterations, "max_iterations")
 
-    def factorise(self, qp: ParametricQP) -> tuple[_Factors, _Start]:
-        dtype, zeros = qp.hessian.dtype, jnp.zeros(len(qp.equalities.of_x), qp.hessian.dtype)
-        free = jnp.full(1, jnp.inf, dtype)  # One row that never binds, so that there is a row.
-        G = jnp.vstack([qp.rows.of_x, qp.equalities.of_x, jnp.zeros_like(qp.hessian[:1])])
+    def factorise(self, qp: ParametricQP) -> tuple[_Factors, Point]:
+        dtype = qp.hessian.dtype
+        G = stacked_rows(qp)
         D = jnp.vstack([qp.rows.of_theta, qp.equalities.of_theta, jnp.zeros_like(qp.linear[:1])])
-        lower, upper = (
-            jnp.concatenate([qp.lower, zeros, -free]),
-            jnp.concatenate([qp.upper, zeros, free]),
-        )
+        zeros = jnp.zeros(len(qp.equalities.of_x), dtype)
+        never_binds = jnp.full(1, jnp.inf, dtype)
+        lower = jnp.concatenate([qp.lower, zeros, -never_binds])
+        upper = jnp.concatenate([qp.upper, zeros, never_binds])
 
-        columns, rows = polish.equilibrate(qp.hessian, G)
-        P, C = jnp.outer(columns, columns) * qp.hessian, qp.outputs.of_x * columns[None]
+        columns, rows = equilibrate(qp.hessian, G)
+        movable = jnp.any(G != 0, axis=1)
+        lower, upper = widen_constant_rows(rows * lower, rows * upper, movable)
+        outputs = Affine(qp.outputs.of_x * columns[None], qp.outputs.of_theta)
         conditions = PrimalConditions(
-            P,
-            columns[:, None] * qp.linear,
-            jnp.outer(rows, columns) * G,
-            rows[:, None] * D,
-            *widen_constant_rows(rows * lower, rows * upper, jnp.any(G != 0, axis=1)),
-            C[: qp.differentiated],
+            P=jnp.outer(columns, columns) * qp.hessian,
+            q=columns[:, None] * qp.linear,
+            G=jnp.outer(rows, columns) * G,
+            D=rows[:, None] * D,
+            lower=lower,
+            upper=upper,
+            C=outputs.of_x[: qp.differentiated],
         )
-        shift = jnp.sqrt(jnp.finfo(dtype).eps) * jnp.eye(len(P), dtype=dtype)
-        status = require(cholesky(lax.stop_gradient(P) + shift)[1], Status.not_convex)
-        return _Factors(conditions, Affine(C, qp.outputs.of_theta), status), _cold(G)
+        return _Factors(conditions, outputs, require_convex(conditions.P)), Point.cold(G)
 
-    def solve(self, factors: _Factors, theta: Array, start: _Start) -> tuple[Solution, _Start]:
-        conditions, outputs = factors.conditions, factors.outputs
-        fixed, now = lax.stop_gradient((conditions, theta))
-        offset = fixed.D @ now
-        problem = Problem(
-            fixed.P, fixed.q @ now, fixed.G, fixed.lower - offset, fixed.upper - offset
-        )
+    def solve(self, factors: _Factors, theta: Array, start: Point) -> tuple[Solution, Point]:
+        problem = _problem_at(lax.stop_gradient(factors.conditions), lax.stop_gradient(theta))
         found = one_at_a_time(self._search)(problem, lax.stop_gradient(start))
-
         status = first_failure(factors.status, found.status)
-        ok, k = status == Status.solved, len(conditions.C)
-        side = jnp.where(ok, found.side, 0)
-        factor = jnp.where(ok, found.factor, jnp.eye(len(fixed.P), dtype=fixed.P.dtype))
-        inverse = Partial(
-            polish.solve_active, factor, jnp.where(ok, fixed.P, factor), fixed.G, side
-        )
-        values = lax.stop_gradient(outputs.of_x) @ jnp.where(ok, found.iterate.x, 0)
-        head = implicit(conditions, theta, side, inverse, values[:k]) + outputs.of_theta[:k] @ theta
-        tail = values[k:] + lax.stop_gradient(outputs.of_theta[k:]) @ now
-        solution = Solution(
-            jnp.where(ok, jnp.concatenate([head, tail]), 0), status, found.iterations
-        )
+        ok = status == Status.solved
+        outputs = _outputs(factors, theta, problem, found, ok)
+
         usable = ok | (status == Status.iteration_limit)
-        return solution, select(usable, found.iterate, _cold(fixed.G))
+        next_start = select(usable, found.point, Point.cold(problem.G))
+        return Solution(outputs, status, found.iterations), next_start
 
-    def _search(self, problem: Problem, start: _Start) -> _Progress:
-        tolerance = self.tolerance or (1e-7 if problem.q.dtype == np.float64 else 1e-4)
+    def _search(self, problem: Problem, start: Point) -> _Progress:
+        """Iterate and polish in turn, until there is a verdict."""
+        default_tolerance = 1e-7 if problem.q.dtype == np.float64 else 1e-4
+        tolerance = self.tolerance or default_tolerance
 
-        def attempt(last: _Progress) -> _Progress:
-            # The first attempt only polishes: the last sample's active set is usually right.
-            count = jnp.where(
-                last.iterations < 0, 0, jnp.minimum(_ROUND, self.max_iterations - last.iterations)
-            )
-            now = _iterate(problem, last.iterate, count)
-            side = polish.guess_sides(problem, now.z, now.y)
-            x, y, factor = polish.polish(problem, side, now.x, now.y)
-            polished = jnp.maximum(*polish.residuals(problem, x, y)) <= tolerance
-            primal, dual = polish.residuals(problem, now.x, now.y)
-            solved = polished | ((jnp.maximum(primal, dual) <= tolerance) & (count > 0))
-
-            moved = now.x - last.iterate.x, now.y - last.iterate.y
-            infeasible = polish.proves_infeasible(problem, moved[1], now.x, tolerance)
-            # If the guessed rows contradict each other, polishing's multipliers run off along
-            # a certificate much sooner than the iteration's.
-            clash = jnp.where(
-                side != 0, problem.G @ x - jnp.where(side > 0, problem.lower, problem.upper), 0
-            )
-            infeasible |= polish.proves_infeasible(problem, clash, x, tolerance)
-            status = first_failure(
-                require(~infeasible, Status.infeasible),
-                require(~polish.proves_unbounded(problem, moved[0], tolerance), Status.unbounded),
-                require(jnp.isfinite(primal + dual), Status.inaccurate),
-                Status.iteration_limit,
-            )
-            exact = _Start(x, jnp.clip(problem.G @ x, problem.lower, problem.upper), y, now.rho)
-            return _Progress(
-                select(polished, exact, now._replace(rho=_step_size(problem, now, count))),
-                side,
-                factor,
-                Status.where(solved, Status.solved, status),
-                jnp.maximum(last.iterations, 0) + count,
-            )
-
-        def unfinished(last: _Progress) -> Array:
+        def unfinished(last: _Progress) -> Bool[Array, ""]:
             return (last.status == Status.iteration_limit) & (last.iterations < self.max_iterations)
 
-        # The bounds have moved with θ. A row that was active stays at its bound.
-        held = jnp.where(
-            start.y > 0, problem.upper, jnp.where(start.y < 0, problem.lower, problem.G @ start.x)
-        )
-        z = jnp.clip(
-            jnp.where(jnp.isfinite(held), held, problem.G @ start.x), problem.lower, problem.upper
-        )
+        def attempt(last: _Progress) -> _Progress:
+            count = jnp.minimum(_ROUND, self.max_iterations - last.iterations)
+            # The first attempt only polishes: the last sample's active set is usually right.
+            count = jnp.where(last.iterations < 0, 0, count)
+            return _attempt(problem, last, count, tolerance)
+
+        start = follow_bounds(problem, start)
         first = _Progress(
-            start._replace(z=z), z, problem.P, Status.iteration_limit, jnp.array(-1, jnp.int32)
+            point=start,
+            side=start.z,  # Of this and the factor, only the shape counts.
+            factor=problem.P,
+            status=Status.iteration_limit,
+            iterations=jnp.array(-1, jnp.int32),
         )
         return lax.while_loop(unfinished, attempt, first)
 
 
-def _cold(G: Array) -> _Start:
-    rows = jnp.zeros(len(G), G.dtype)
-    return _Start(jnp.zeros(G.shape[1], G.dtype), rows, rows, jnp.array(0.1, G.dtype))
+def _problem_at(conditions: PrimalConditions, theta: Array) -> Problem:
+    offset = conditions.D @ theta
+    return Problem(
+        P=conditions.P,
+        q=conditions.q @ theta,
+        G=conditions.G,
+        lower=conditions.lower - offset,
+        upper=conditions.upper - offset,
+    )
 
 
-def _step_size(problem: Problem, now: _Start, count: Array) -> Array:
-    """Balance the two residuals, as OSQP does, but by at most a factor of ten a round."""
-    values, curvature, reaction = problem.G @ now.x, problem.P @ now.x, now.y @ problem.G
+def _attempt(problem: Problem, last: _Progress, count: Array, tolerance: float) -> _Progress:
+    """Run `count` iterations, polish their result, and judge both."""
+    point = iterate(problem, last.point, count)
+    primal, dual = residuals(problem, point.x, point.y)
+    converged = (jnp.maximum(primal, dual) <= tolerance) & (count > 0)
 
-    def relative(residual: Array, *terms: Array) -> Array:
-        return jnp.abs(residual).max() / nonzero(jnp.abs(jnp.concatenate(terms)).max())
+    side = guess_sides(problem, point.z, point.y)
+    x, y, factor = polish(problem, side, point.x, point.y)
+    polished = jnp.maximum(*residuals(problem, x, y)) <= tolerance
+    z = jnp.clip(problem.G @ x, problem.lower, problem.upper)
+    exact = Point(x=x, z=z, y=y, rho=point.rho)
 
-    tiny = jnp.finfo(now.rho.dtype).eps
-    primal = relative(values - now.z, values, now.z) + tiny
-    dual = relative(curvature + problem.q + reaction, curvature, problem.q, reaction) + tiny
-    factor = jnp.clip(jnp.sqrt(primal / dual), 0.1, 10)
-    worthwhile = (count > 0) & ((factor > 3) | (factor < 1 / 3))
-    return jnp.clip(jnp.where(worthwhile, factor, 1) * now.rho, 1e-6, 1e6)
+    infeasible = proves_infeasible(problem, point.y - last.point.y, point.x, tolerance)
+    infeasible |= _guessed_rows_clash(problem, side, x, tolerance)
+    unbounded = proves_unbounded(problem, point.x - last.point.x, tolerance)
+    failure = first_failure(
+        require(~infeasible, Status.infeasible),
+        require(~unbounded, Status.unbounded),
+        require(jnp.isfinite(primal + dual), Status.inaccurate),
+        Status.iteration_limit,
+    )
+    return _Progress(
+        point=select(polished, exact, adapt_step_size(problem, point, count)),
+        side=side,
+        factor=factor,
+        status=Status.where(polished | converged, Status.solved, failure),
+        iterations=jnp.maximum(last.iterations, 0) + count,
+    )
 
 
-def _iterate(problem: Problem, start: _Start, count: Array) -> _Start:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
-        from jaxopt import BoxOSQP
-        from jaxopt.base import KKTSolution
+def _guessed_rows_clash(
+    problem: Problem, side: Array, x: Array, tolerance: float
+) -> Bool[Array, ""]:
+    """Whether what the polished `x` misses its bounds by proves the problem infeasible.
 
-    weights = jnp.where(problem.lower == problem.upper, _EQUALITY_WEIGHT, 1).astype(start.y.dtype)
-    bounds = weights * problem.lower, weights * problem.upper
-    data: Any = (problem.P, problem.q), weights[:, None] * problem.G, bounds
-    rho: Any = start.rho
-    solver = BoxOSQP(eq_qp_solve="lu", rho_start=rho, implicit_diff=False)
+    If the guessed rows contradict each other, polishing's multipliers run off along a certificate
+    much sooner than the iteration's.
+    """
+    bounds = jnp.where(side > 0, problem.lower, problem.upper)
+    miss = jnp.where(side != 0, problem.G @ x - bounds, 0)
+    return proves_infeasible(problem, miss, x, tolerance)
 
-    def as_params(point: Any) -> Any:
-        return KKTSolution(point[:2], point[2], (point[2], point[2]))
 
-    def update(_: int, point: Any) -> Any:
-        params = solver.update(as_params(point), state, *data).params
-        return tuple(value.astype(weights.dtype) for value in (*params.primal, params.dual_eq))
+def _outputs(
+    factors: _Factors, theta: Array, problem: Problem, found: _Progress, ok: Bool[Array, ""]
+) -> Float[Array, " outputs"]:
+    """Return the outputs, the leading ones with their derivative; zeros unless `ok`."""
+    side = jnp.where(ok, found.side, 0)
+    factor = jnp.where(ok, found.factor, jnp.eye(len(problem.P), dtype=problem.P.dtype))
+    P = jnp.where(ok, problem.P, factor)
+    inverse = Partial(solve_active, factor, P, problem.G, side)
 
-    point = start.x, start.z * weights, start.y / weights
-    # At iteration 1 JAXopt neither changes the step size nor tests for the end.
-    state = solver.init_state(as_params(point), *data)._replace(iter_num=1)
-    x, z, y = lax.fori_loop(0, count, update, point)
-    return _Start(x, z / weights, y * weights, start.rho)
+    outputs = factors.outputs
+    k = len(factors.conditions.C)
+    values = lax.stop_gradient(outputs.of_x) @ jnp.where(ok, found.point.x, 0)
+    leading = implicit(factors.conditions, theta, side, inverse, values[:k])
+    leading += outputs.of_theta[:k] @ theta
+    rest = values[k:] + lax.stop_gradient(outputs.of_theta[k:]) @ lax.stop_gradient(theta)
+    return jnp.where(ok, jnp.concatenate([leading, rest]), 0)

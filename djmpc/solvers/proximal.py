@@ -1,18 +1,20 @@
 """Linear and other singular costs, by proximal steps that `ActiveSet` solves exactly."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import as_count, nonzero
-from djmpc.solvers import polish
 from djmpc.solvers.active_set import DEFAULT_SOLVER
+from djmpc.solvers.certificates import proves_unbounded
+from djmpc.solvers.equilibration import Problem, equilibrate, require_convex, stacked_rows
+from djmpc.solvers.extrema import max_norm
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
-from djmpc.solvers.linalg import cholesky
 from djmpc.solvers.reduction import Reduced
+from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
 
 _LAST_STEPS = 3
@@ -25,11 +27,21 @@ class _Factors(NamedTuple):
     pull: Float[Array, "n t"]
     """From θ to the linear term, over the proximal weight."""
     outputs: Affine
-    shape: polish.Problem
+    shape: Problem
     """The equilibrated problem, without what depends on θ."""
     flat: Bool[Array, ""]
     """Whether the cost is linear, so that a step may have any length."""
     status: Status
+
+
+class _Iterate(NamedTuple):
+    x: Float[Array, " n"]
+    working: WorkingSet
+    status: Status
+
+
+_Start = tuple[Float[Array, " n"], WorkingSet]
+"""The last solution and its active set."""
 
 
 class Proximal(Solver):
@@ -49,84 +61,122 @@ class Proximal(Solver):
     def __init__(self, *, max_iterations: int = 200) -> None:
         self.max_iterations = as_count(max_iterations, "max_iterations")
 
-    def factorise(self, qp: ParametricQP) -> tuple[_Factors, Any]:
-        n, dtype = len(qp.hessian), qp.hessian.dtype
-        eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(n, dtype=dtype)
-        zeros = jnp.zeros(len(qp.equalities.of_x) + 1, dtype)  # One more, so that there is a row.
-        G = jnp.vstack([qp.rows.of_x, qp.equalities.of_x, 0 * identity[:1]])
-        columns, rows = polish.equilibrate(qp.hessian, G)
-        P, weight = jnp.outer(columns, columns) * qp.hessian, eps**0.25
+    def factorise(self, qp: ParametricQP) -> tuple[_Factors, _Start]:
+        dtype = qp.hessian.dtype
+        G = stacked_rows(qp)
+        columns, rows = equilibrate(qp.hessian, G)
+        P = jnp.outer(columns, columns) * qp.hessian
+        weight = float(jnp.finfo(dtype).eps) ** 0.25
+        step, working = DEFAULT_SOLVER.factorise(_step_problem(qp, P, columns, weight))
 
-        def scaled(affine: Affine) -> Affine:
-            return Affine(affine.of_x * columns[None], jnp.pad(affine.of_theta, ((0, 0), (0, n))))
-
-        step, start = DEFAULT_SOLVER.factorise(
-            ParametricQP(
-                P + weight * identity,
-                jnp.hstack([jnp.zeros_like(qp.linear), -weight * identity]),
-                scaled(qp.rows),
-                qp.lower,
-                qp.upper,
-                scaled(qp.equalities),
-                Affine(identity, jnp.zeros((n, qp.linear.shape[1] + n), dtype)),
-                n,
-            )
+        zeros = jnp.zeros(len(G) - len(qp.rows.of_x), dtype)
+        shape = Problem(
+            P=P,
+            q=P[0],  # Stands in until θ is known.
+            G=jnp.outer(rows, columns) * G,
+            lower=rows * jnp.concatenate([qp.lower, zeros]),
+            upper=rows * jnp.concatenate([qp.upper, zeros]),
         )
-        bounds = (rows * jnp.concatenate([bound, zeros]) for bound in (qp.lower, qp.upper))
-        shape = lax.stop_gradient(polish.Problem(P, P[0], jnp.outer(rows, columns) * G, *bounds))
-        status = require(cholesky(shape.P + eps**0.5 * identity)[1], Status.not_convex)
-        pull = columns[:, None] * qp.linear / weight
-        outputs = Affine(qp.outputs.of_x * columns[None], qp.outputs.of_theta)
-        return _Factors(step, pull, outputs, shape, ~P.any(), status), (jnp.zeros(n, dtype), start)
+        factors = _Factors(
+            step=step,
+            pull=columns[:, None] * qp.linear / weight,
+            outputs=Affine(qp.outputs.of_x * columns[None], qp.outputs.of_theta),
+            shape=lax.stop_gradient(shape),
+            flat=~P.any(),
+            status=require_convex(P),
+        )
+        return factors, (jnp.zeros(len(P), dtype), working)
 
-    def solve(self, factors: _Factors, theta: Array, start: Any) -> tuple[Solution, Any]:
-        eps, fixed = float(jnp.finfo(theta.dtype).eps), lax.stop_gradient((factors, theta))
+    def solve(self, factors: _Factors, theta: Array, start: _Start) -> tuple[Solution, _Start]:
         limits = jnp.abs(jnp.stack([factors.shape.lower, factors.shape.upper]))
         extent = jnp.max(limits, where=jnp.isfinite(limits), initial=0)
+        fixed, fixed_theta, start = lax.stop_gradient((factors, theta, start))
+        found, iterations = _search(fixed, fixed_theta, extent, start, self.max_iterations)
+        x, working, status = _settle(factors, theta, extent, found)
 
-        def step(
-            factors: _Factors, theta: Array, x: Array, working: Any, length: float
-        ) -> tuple[Solution, Any]:
-            pull = factors.pull @ theta
-            free = (
-                length
-                * nonzero(jnp.maximum(extent, jnp.abs(x).max()))
-                / nonzero(jnp.abs(pull).max())
-            )
-            near = x - jnp.where(factors.flat, lax.stop_gradient(free), 1) * pull
-            return DEFAULT_SOLVER.solve(factors.step, jnp.concatenate([theta, near]), working)
+        ok = status == Status.solved
+        outputs = factors.outputs.of_x @ x + factors.outputs.of_theta @ theta
+        solution = Solution(jnp.where(ok, outputs, 0), status, iterations)
+        next_x = lax.stop_gradient(jnp.where(ok, x, 0))
+        return solution, (next_x, working)
 
-        def search(last: tuple[Any, ...]) -> tuple[Any, ...]:
-            found, working = step(*fixed, last[0], last[1], eps**-0.25)
-            moved, shape = found.x - last[0], factors.shape._replace(q=fixed[0].pull @ fixed[1])
-            done = jnp.abs(moved).max() <= eps**0.5 * jnp.maximum(extent, jnp.abs(found.x).max())
-            endless = ~done & polish.proves_unbounded(shape, moved, eps**0.5)
-            status = first_failure(
-                found.status,
-                require(~endless, Status.unbounded),
-                require(done, Status.iteration_limit),
-            )
-            return found.x, working, status, last[3] + 1
 
-        x, working, status, iterations = lax.while_loop(
-            lambda last: (last[2] == Status.iteration_limit) & (last[3] < self.max_iterations),
-            search,
-            (
-                *lax.stop_gradient(start),
-                first_failure(factors.status, Status.iteration_limit),
-                jnp.zeros((), jnp.int32),
-            ),
+def _step_problem(qp: ParametricQP, P: Array, columns: Array, weight: float) -> ParametricQP:
+    """Return min ½ xᵀ P x + ½ weight ‖x - near‖² under the constraints of `qp`.
+
+    Its variables are scaled by `columns`, its parameter is (θ, near), and its output is x.
+    """
+    n, parameters = qp.linear.shape
+    identity = jnp.eye(n, dtype=qp.hessian.dtype)
+
+    def scaled(affine: Affine) -> Affine:
+        return Affine(affine.of_x * columns[None], jnp.pad(affine.of_theta, ((0, 0), (0, n))))
+
+    return ParametricQP(
+        hessian=P + weight * identity,
+        linear=jnp.hstack([jnp.zeros_like(qp.linear), -weight * identity]),
+        rows=scaled(qp.rows),
+        lower=qp.lower,
+        upper=qp.upper,
+        equalities=scaled(qp.equalities),
+        outputs=Affine(identity, jnp.zeros((n, parameters + n), identity.dtype)),
+        differentiated=n,
+    )
+
+
+def _search(
+    factors: _Factors, theta: Array, extent: Array, start: _Start, limit: int
+) -> tuple[_Iterate, Int[Array, ""]]:
+    """Take long steps until they end, and count them. No argument may have a derivative."""
+    eps = float(jnp.finfo(theta.dtype).eps)
+    length = eps**-0.25
+    tolerance = eps**0.5
+
+    def unfinished(state: tuple[_Iterate, Array]) -> Bool[Array, ""]:
+        last, iterations = state
+        return (last.status == Status.iteration_limit) & (iterations < limit)
+
+    def long_step(state: tuple[_Iterate, Array]) -> tuple[_Iterate, Array]:
+        last, iterations = state
+        found = _step(factors, theta, extent, last, length)
+        moved = found.x - last.x
+        done = max_norm(moved) <= tolerance * jnp.maximum(extent, max_norm(found.x))
+        problem = factors.shape._replace(q=factors.pull @ theta)
+        endless = ~done & proves_unbounded(problem, moved, tolerance)
+        status = first_failure(
+            found.status,
+            require(~endless, Status.unbounded),
+            require(done, Status.iteration_limit),
         )
+        return found._replace(status=status), iterations + 1
 
-        def settle(last: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-            """Short steps win back the digits that the long ones lost."""
-            found, working = step(factors, theta, last[0], last[1], 1.0)
-            return (found.x, working, first_failure(last[2], found.status)), None
+    x, working = start
+    first = _Iterate(x, working, first_failure(factors.status, Status.iteration_limit))
+    return lax.while_loop(unfinished, long_step, (first, jnp.zeros((), jnp.int32)))
 
-        x, working, status = lax.scan(settle, (x, working, status), length=_LAST_STEPS)[0]
-        ok, outputs = status == Status.solved, factors.outputs
-        values = jnp.where(ok, outputs.of_x @ x + outputs.of_theta @ theta, 0)
-        return Solution(values, status, iterations), (
-            lax.stop_gradient(jnp.where(ok, x, 0)),
-            working,
-        )
+
+def _settle(factors: _Factors, theta: Array, extent: Array, start: _Iterate) -> _Iterate:
+    """Take the differentiated steps. They are short, to win back digits that the long ones lost."""
+
+    def short_step(last: _Iterate, _: None) -> tuple[_Iterate, None]:
+        found = _step(factors, theta, extent, last, length=1.0)
+        return found._replace(status=first_failure(last.status, found.status)), None
+
+    settled, _ = lax.scan(short_step, start, length=_LAST_STEPS)
+    return settled
+
+
+def _step(
+    factors: _Factors, theta: Array, extent: Array, last: _Iterate, length: float
+) -> _Iterate:
+    """Take one proximal step.
+
+    With a linear cost it aims `length` times as far as x or `extent`, the largest finite bound.
+    """
+    pull = factors.pull @ theta
+    size = nonzero(jnp.maximum(extent, max_norm(last.x)))
+    stretch = lax.stop_gradient(length * size / nonzero(max_norm(pull)))
+    near = last.x - jnp.where(factors.flat, stretch, 1) * pull
+    parameter = jnp.concatenate([theta, near])
+    solution, working = DEFAULT_SOLVER.solve(factors.step, parameter, last.working)
+    return _Iterate(solution.x, working, solution.status)
