@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from djmpc.arrays import all_finite
-from djmpc.design.consistent import solve_lmi
+from djmpc.design.lmi import solve_lmi
 from djmpc.status import Status, first_failure, require
 
 SOLVED, INFEASIBLE, INACCURATE = range(3)
+Answer = tuple[int, Sequence[Any]]
+"""An outcome and, if that is `SOLVED`, the results."""
+
 _LOCK = threading.Lock()
 """A CVXPY problem holds its own parameters and solution, and `monte_carlo` uses threads."""
 
@@ -27,21 +30,23 @@ def outcome(problem: Any) -> int:
 
 def on_host(
     name: str,
-    function: Callable[..., tuple[int, Sequence[Any]]],
+    function: Callable[..., Answer],
     shapes: Sequence[tuple[int, ...]],
     *arguments: Array,
 ) -> tuple[Status, list[Array]]:
     """Run `function` on NumPy arrays, one batch member at a time.
 
-    It returns an outcome and, if that is `SOLVED`, arrays of these shapes. Otherwise they are zero.
+    Its results have these shapes. Unless the outcome is `SOLVED`, they come back as zeros.
     """
-    dtype, finite = arguments[0].dtype, all_finite(arguments)
+    dtype = arguments[0].dtype
+    finite = all_finite(arguments)
 
     def callback(*values: Any) -> list[np.ndarray]:
         given = [np.asarray(value, float) for value in values]
         with _LOCK:
-            code, found = function(*given)
-        results = found if code == SOLVED else map(np.zeros, shapes)
+            code, results = function(*given)
+        if code != SOLVED:
+            results = [np.zeros(shape) for shape in shapes]
         return [np.asarray(value, dtype) for value in (code, *results)]
 
     @jax.custom_jvp
@@ -50,13 +55,14 @@ def on_host(
         return jax.pure_callback(callback, layout, *values, vmap_method="sequential")
 
     @call.defjvp
-    def _(primals: Any, tangents: Any) -> NoReturn:
+    def refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
         raise ValueError(
-            f"{name} solves a cone program outside JAX, so it has no derivative. For gradients "
-            "use an MPC, such as that of tighten_by_chance."
+            f"{name} solves a cone program outside JAX, so it has no derivative. "
+            "For gradients use an MPC, such as that of tighten_by_chance."
         )
 
-    code, *results = call(*(jnp.where(finite, value, 0) for value in arguments))
+    safe_arguments = [jnp.where(finite, value, 0) for value in arguments]
+    code, *results = call(*safe_arguments)
     status = first_failure(
         require(finite, Status.not_finite),
         require(code != INFEASIBLE, Status.infeasible),

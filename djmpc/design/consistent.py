@@ -1,13 +1,16 @@
 """All models that noisy data leave possible, and one feedback that suits them all."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from djmpc.extras import optional
+from djmpc.design.lmi import import_cvxpy, solve_lmi
 from djmpc.identification.one_step import OneStep
 from djmpc.matrices import square_root
+
+_NAME = "The robust terminal design"
+_RIDGE = 1e-3
+"""Added to the nominal Riccati solution, relative to its diagonal. It keeps P⁻¹ finite."""
 
 
 class ModelSet(NamedTuple):
@@ -23,35 +26,19 @@ class ModelSet(NamedTuple):
         centre, _, rank, _ = np.linalg.lstsq(known, outputs, rcond=1e-12)
         if rank < known.shape[1]:
             raise ValueError(
-                "The data leave part of the model undetermined. Record more samples with a richer "
-                "input, or lower the lag to the plant's own."
+                "The data leave part of the model undetermined. "
+                "Record more samples with a richer input, or lower the lag to the plant's own."
             )
         residual = outputs - known @ centre
         room = len(known) * bound**2 * np.eye(outputs.shape[1]) - residual.T @ residual
         if np.linalg.eigvalsh(room)[0] <= 0:
             least = np.linalg.norm(residual, 2) / np.sqrt(len(known))
             raise ValueError(
-                f"The data contradict the noise bound {bound:g}: no model fits them with a bound "
-                f"below {least:.3g}. Raise the bound."
+                f"The data contradict the noise bound {bound:g}: "
+                f"no model fits them with a bound below {least:.3g}. Raise the bound."
             )
-        return cls(centre.T, np.linalg.cholesky(room), np.linalg.inv(np.linalg.qr(known)[1]).T)
-
-
-def solve_lmi(problem: Any) -> bool:
-    """Solve a CVXPY problem, and return whether it was solved to full accuracy."""
-    cp = optional("cvxpy", "lmi", "A design by LMI")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        # Clarabel can stall near the cone's edge; shorter steps stay clear of it. A reused solver
-        # would keep its first scaling, and make the result depend on earlier solves.
-        for fraction in (0.99, 0.9):
-            try:
-                problem.solve(solver=cp.CLARABEL, warm_start=False, max_step_fraction=fraction)
-            except cp.SolverError:
-                continue
-            if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):
-                return problem.status == cp.OPTIMAL
-    return False
+        _, triangle = np.linalg.qr(known)
+        return cls(centre=centre.T, left=np.linalg.cholesky(room), right=np.linalg.inv(triangle).T)
 
 
 def robust_regulator(
@@ -59,37 +46,61 @@ def robust_regulator(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return P and K such that ξᵀ P ξ falls by the stage cost for every model in `models`.
 
-    By Petersen's lemma that is one LMI in P⁻¹ and K P⁻¹. Of its solutions this has the least
-    trace, in coordinates in which the nominal Riccati solution is near the identity.
+    By Petersen's lemma that is one LMI in X = P⁻¹ and Y = K P⁻¹. Of its solutions this has the
+    least trace, in coordinates in which the nominal Riccati solution is near the identity.
     """
-    cp = optional("cvxpy", "lmi", "The robust terminal design")
-    n, (m, p) = model.states, model.sizes[:2]
+    cp = import_cvxpy(_NAME)
+    n = model.states
+    m, p, _, _ = model.sizes
     nominal, _ = model.regulator(weight)
-    ridge = 1e-3 * np.diag(np.diag(nominal) + 1e-3 * np.diag(nominal).max())  # Keeps P⁻¹ finite.
+    diagonal = np.diag(nominal)
+    ridge = _RIDGE * np.diag(diagonal + _RIDGE * diagonal.max())
     to_new = np.linalg.cholesky(nominal + ridge).T
-    after = np.vstack([to_new @ model.shift, square_root(weight + np.pad(ridge, (0, m + p)))])
+    cost_root = square_root(weight + np.pad(ridge, (0, m + p)))
+    state_and_cost = np.vstack([to_new @ model.shift, cost_root])
 
-    X, Y, inverse = (
-        cp.Variable((n, n), symmetric=True),
-        cp.Variable((m, n)),
-        cp.Variable((n, n), symmetric=True),
-    )
-    multiplier, known = cp.Variable(nonneg=True), cp.vstack([np.linalg.inv(to_new) @ X, Y])
-    reach = after[:, -p:] @ models.left
-    size = np.linalg.norm(reach, 2)
-    moved, doubt, k = after @ model.stage @ known, size * models.right @ known, len(weight)
-    room = cp.bmat([[X, np.zeros((n, k))], [np.zeros((k, n)), np.eye(k)]]) - multiplier * (
-        reach @ reach.T / size**2
-    )
-    zeros = np.zeros((n + k, n + m))
-    lmi = cp.bmat(
-        [[X, moved.T, doubt.T], [moved, room, zeros], [doubt, zeros.T, multiplier * np.eye(n + m)]]
-    )
-    constraints = [lmi >> 0, cp.bmat([[inverse, np.eye(n)], [np.eye(n), X]]) >> 0]
-    if not solve_lmi(cp.Problem(cp.Minimize(cp.trace(inverse)), constraints)):
+    X = cp.Variable((n, n), symmetric=True)
+    Y = cp.Variable((m, n))
+    bound_on_P = cp.Variable((n, n), symmetric=True)
+    known = cp.vstack([np.linalg.inv(to_new) @ X, Y])
+    constraints = [
+        _cost_falls(model, models, state_and_cost, X, known),
+        cp.bmat([[bound_on_P, np.eye(n)], [np.eye(n), X]]) >> 0,
+    ]
+    if not solve_lmi(cp.Problem(cp.Minimize(cp.trace(bound_on_P)), constraints)):
         raise ValueError(
-            "No one feedback was found for all models that these data allow. Excite the plant "
-            "more strongly, lower the noise bound, or lower the lag to the plant's own."
+            "No one feedback was found for all models that these data allow. "
+            "Excite the plant more strongly, lower the noise bound, "
+            "or lower the lag to the plant's own."
         )
     P = np.linalg.inv(X.value)
     return to_new.T @ P @ to_new, Y.value @ P @ to_new
+
+
+def _cost_falls(
+    model: OneStep, models: ModelSet, state_and_cost: np.ndarray, X: Any, known: Any
+) -> Any:
+    """Return the LMI of Petersen's lemma.
+
+    `state_and_cost` maps a stage to the next state and the root of the stage cost. `known` is the
+    map from the state to (ξ, u), times X.
+    """
+    cp = import_cvxpy(_NAME)
+    n = model.states
+    m, p, _, _ = model.sizes
+    costs = len(state_and_cost) - n
+    multiplier = cp.Variable(nonneg=True)
+
+    reach = state_and_cost[:, -p:] @ models.left
+    size = np.linalg.norm(reach, 2)
+    moved = state_and_cost @ model.stage @ known
+    doubt = size * models.right @ known
+    nominal_room = cp.bmat([[X, np.zeros((n, costs))], [np.zeros((costs, n)), np.eye(costs)]])
+    room = nominal_room - multiplier * (reach @ reach.T / size**2)
+    zeros = np.zeros((n + costs, n + m))
+    blocks = [
+        [X, moved.T, doubt.T],
+        [moved, room, zeros],
+        [doubt, zeros.T, multiplier * np.eye(n + m)],
+    ]
+    return cp.bmat(blocks) >> 0
