@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_positive, finite_part, is_concrete, require_concrete
@@ -74,34 +75,33 @@ class MinMaxMPC(Designed):
         require_concrete((data, cost, disturbance_bound, constraints, ellipsoid), NAME)
         if not isinstance(cost, QuadraticCost):
             raise ValueError(f"{NAME} needs a QuadraticCost, but got {type(cost).__name__}.")
-        found, bound = experiments(data), float(as_positive(disturbance_bound, "disturbance_bound"))
+        logs = experiments(data)
+        bound = float(as_positive(disturbance_bound, "disturbance_bound"))
         constraints = tuple(constraints) if isinstance(constraints, Sequence) else (constraints,)
-        m, n, dtype = found[0].u.shape[1], found[0].y.shape[1], found[0].y.dtype
-        limits = [row[None] for c in constraints for row in _unit_rows(c, Sizes(m, n, 0, 1))]
+        sizes = _sizes(logs[0])
+        dtype = logs[0].y.dtype
+
+        limits = [row[None] for constraint in constraints for row in _unit_rows(constraint, sizes)]
         if ellipsoid is not None:
             ellipsoid = as_weight(ellipsoid, "ellipsoid")
-            root = square_root(weight_matrix(ellipsoid, n, "ellipsoid", dtype)[0])
-            limits.append(np.pad(root, ((0, 0), (0, m))))
-        Q, R = weight_matrix(cost.Q, n, "Q", dtype)[0], weight_matrix(cost.R, m, "R", dtype)[0]
-        if np.linalg.eigvalsh(Q)[0] <= 0:
-            raise ValueError(f"{NAME} needs a positive definite Q. Weigh every state.")
-        known = np.vstack([np.c_[item.y, item.u][:-1] for item in found]).astype(float)
-        following = np.vstack([np.asarray(item.y, float)[1:] for item in found])
-        self.blueprint = Blueprint(
-            {
-                "data": found,
-                "cost": cost,
-                "disturbance_bound": bound,
-                "constraints": constraints,
-                "ellipsoid": ellipsoid,
-            },
-            MinMaxProgram(known, following, bound, block_diag(Q, R).astype(float), limits),
-        )
+            limits.append(_ellipsoid_rows(ellipsoid, sizes, dtype))
+        weight = _stage_weight(cost, sizes, dtype)
+        known = np.vstack([np.c_[log.y, log.u][:-1] for log in logs]).astype(float)
+        following = np.vstack([np.asarray(log.y, float)[1:] for log in logs])
+
+        arguments = {
+            "data": logs,
+            "cost": cost,
+            "disturbance_bound": bound,
+            "constraints": constraints,
+            "ellipsoid": ellipsoid,
+        }
+        program = MinMaxProgram(known, following, bound=bound, weight=weight, limits=limits)
+        self.blueprint = Blueprint(arguments, program)
 
     @property
     def sizes(self) -> Sizes:
-        first = self.blueprint.arguments["data"][0]
-        return Sizes(first.u.shape[1], first.y.shape[1], 0, 1)
+        return _sizes(self.blueprint.arguments["data"][0])
 
     def init(
         self, past: Trajectory | None = None, reference: Reference | None = None
@@ -109,14 +109,16 @@ class MinMaxMPC(Designed):
         """No past is needed."""
         if is_concrete(reference) and any(np.any(leaf) for leaf in jax.tree.leaves(reference)):
             raise ValueError(
-                f"{NAME} regulates to the origin. Pass Reference(), and log and measure the "
-                "deviations from your equilibrium."
+                f"{NAME} regulates to the origin. "
+                "Pass Reference(), and log and measure the deviations from your equilibrium."
             )
-        (m, n, _, _), dtype = self.sizes, self.blueprint.arguments["data"][0].y.dtype
-        return MinMaxState(jnp.full(n, jnp.nan, dtype), jnp.zeros((m, n), dtype))
+        m, n, _, _ = self.sizes
+        dtype = self.blueprint.arguments["data"][0].y.dtype
+        return MinMaxState(x=jnp.full(n, jnp.nan, dtype), gain=jnp.zeros((m, n), dtype))
 
     def sense(self, state: MinMaxState, y: Values) -> MinMaxState:
-        x = as_sample(state.gain[:, 0], y, self.sizes)[1]
+        any_input = state.gain[:, 0]
+        _, x = as_sample(any_input, y, self.sizes)
         return state._replace(x=x.astype(state.x.dtype).ravel())
 
     def step(self, state: MinMaxState, reference: Reference) -> tuple[Array, MinMaxState, StepInfo]:
@@ -126,14 +128,37 @@ class MinMaxMPC(Designed):
         return state._replace(x=jnp.full_like(state.x, jnp.nan))
 
 
+def _sizes(log: Trajectory) -> Sizes:
+    return Sizes(inputs=log.u.shape[1], outputs=log.y.shape[1], lag=0, horizon=1)
+
+
+def _stage_weight(cost: QuadraticCost, sizes: Sizes, dtype: DTypeLike) -> np.ndarray:
+    """Return the weight of the cost on (x, u)."""
+    Q = weight_matrix(cost.Q, sizes.outputs, "Q", dtype)[0]
+    R = weight_matrix(cost.R, sizes.inputs, "R", dtype)[0]
+    if np.linalg.eigvalsh(Q)[0] <= 0:
+        raise ValueError(f"{NAME} needs a positive definite Q. Weigh every state.")
+    return block_diag(Q, R).astype(float)
+
+
+def _ellipsoid_rows(ellipsoid: Array, sizes: Sizes, dtype: DTypeLike) -> np.ndarray:
+    """Return G such that ‖G (x, u)‖ ≤ 1 is the ellipsoid on x."""
+    root = square_root(weight_matrix(ellipsoid, sizes.outputs, "ellipsoid", dtype)[0])
+    return np.pad(root, ((0, 0), (0, sizes.inputs)))
+
+
 def _unit_rows(constraint: Bounds, sizes: Sizes) -> np.ndarray:
     """Return rows g on (x, u) such that |g (x, u)| ≤ 1 implies the constraint."""
     if not isinstance(constraint, InputBounds | OutputBounds | Polytope):
         raise ValueError(f"{NAME} cannot take {type(constraint).__name__}. Leave it out.")
     y, u = jnp.split(jnp.eye(sizes.outputs + sizes.inputs)[None], [sizes.outputs], axis=1)
-    rows = np.asarray(constraint.value(Signals(sizes, y[0, 0], u, y, u, y, u, y)))[0]
+    signals = Signals(
+        sizes=sizes, one=y[0, 0], u=u, y=y, u_target=u, y_target=y, u_reference=u, y_reference=y
+    )
+    rows = np.asarray(constraint.value(signals))[0]
     lower, upper = (np.asarray(limit)[0] for limit in constraint.limits(sizes))
-    if np.any((nearer := np.minimum(-lower, upper)) <= 0):
+    nearer = np.minimum(-lower, upper)
+    if np.any(nearer <= 0):
         raise ValueError(f"{NAME} needs the origin strictly inside every bound. Widen them.")
     return (rows / nearer[:, None])[np.isfinite(nearer)]
 
@@ -142,13 +167,22 @@ def _unit_rows(constraint: Bounds, sizes: Sizes) -> np.ndarray:
 def _step(
     controller: MinMaxMPC, state: MinMaxState, reference: Reference
 ) -> tuple[Array, MinMaxState, StepInfo]:
-    blueprint, sizes = controller.blueprint, controller.sizes
-    status, (gain, bound) = on_host(NAME, blueprint.result.solve, (state.gain.shape, ()), state.x)
+    program = controller.blueprint.result
+    constraints = controller.blueprint.arguments["constraints"]
+    sizes = controller.sizes
+    shapes = [state.gain.shape, ()]
+    status, (gain, cost_bound) = on_host(NAME, program.solve, shapes, state.x)
     at_origin = ~jnp.any(jnp.hstack(reference.rows(sizes, 1)) != 0)
     status = first_failure(require(at_origin, Status.infeasible), status)
-    gain = jnp.where(status == Status.solved, gain, state.gain)
-    lower, upper = Rules.of(blueprint.arguments["constraints"], sizes, gain.dtype).input_range
+    solved = status == Status.solved
+
+    gain = jnp.where(solved, gain, state.gain)
+    lower, upper = Rules.of(constraints, sizes, gain.dtype).input_range
     u = jnp.clip(gain @ finite_part(state.x), lower[0], upper[0])
-    details = {"cost_bound": jnp.where(status == Status.solved, bound, jnp.inf)}
-    info = StepInfo(status, jnp.ones((), jnp.int32), jnp.zeros_like(bound), details)
+    info = StepInfo(
+        status=status,
+        iterations=jnp.ones((), jnp.int32),
+        violation=jnp.zeros_like(cost_bound),
+        details={"cost_bound": jnp.where(solved, cost_bound, jnp.inf)},
+    )
     return u, state._replace(gain=gain), info
