@@ -20,6 +20,7 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.design.disturbances import stochastic_predictor
 from djmpc.matrices import square_root
 from djmpc.predictors.interface import Sizes, last_window
+from djmpc.predictors.stochastic import StochasticHankel
 from djmpc.problem.constraints import Bounds
 from djmpc.problem.formulation import checked
 from djmpc.problem.reference import Reference
@@ -91,22 +92,21 @@ class PolynomialChaosMPC(Designed):
     ) -> None:
         require_concrete((controller, risk, covariance), NAME)
         require_tracking(controller, NAME)
-        predictor, risk = stochastic_predictor(controller, NAME), as_probability(risk, "risk")
-        if gaussian and risk > 0.5:
-            raise ValueError(f"A Gaussian risk of {risk} is not convex. Ask for at most 0.5.")
+        predictor = stochastic_predictor(controller, NAME)
+        risk = as_probability(risk, "risk")
+        factor = _safety_factor(risk, gaussian=gaussian)
         if not all(isinstance(constraint, Bounds) for constraint in controller.constraints):
             raise ValueError(f"{NAME} takes only hard bounds and polytopes. Leave the rest out.")
-        w = np.asarray(predictor.logged_disturbances())
-        weight = w.T @ w / len(w) if covariance is None else as_weight(covariance, "covariance")
-        root = square_root(weight_matrix(weight, w.shape[1], "covariance", w.dtype)[0])
-        if not root.any():
-            raise ValueError("The disturbances are zero. Give their covariance, or use the MPC.")
-        factor = stats.norm.isf(risk) if gaussian else np.sqrt((1 - risk) / risk)
-        given = None if covariance is None else weight
-        self.blueprint = Blueprint(
-            {"controller": controller, "risk": risk, "covariance": given, "gaussian": gaussian},
-            ChaosProgram(controller, predictor, root.astype(w.dtype), float(factor)),
-        )
+        if covariance is not None:
+            covariance = as_weight(covariance, "covariance")
+        root = _covariance_root(predictor, covariance)
+        arguments = {
+            "controller": controller,
+            "risk": risk,
+            "covariance": covariance,
+            "gaussian": gaussian,
+        }
+        self.blueprint = Blueprint(arguments, ChaosProgram(controller, predictor, root, factor))
 
     @property
     def sizes(self) -> Sizes:
@@ -114,18 +114,31 @@ class PolynomialChaosMPC(Designed):
 
     def plan(self, past: Trajectory, reference: Reference) -> RandomPlan:
         """Solve once, from the last `lag` rows of `past`. After a failure the plan is zero."""
-        (m, p, _, horizon), window = self.sizes, self.init(past).memory.window
-        shapes = (horizon, m, 1 + horizon * p), (horizon, p, 1 + horizon * p), ()
-        theta = _parameter(self, window, reference)
-        status, (u, y, cost) = on_host(NAME, self.blueprint.result.plan, shapes, theta)
-        counts = jnp.ones((), jnp.int32), jnp.zeros_like(cost)
-        return RandomPlan(u[..., 0], y[..., 0], cost, status, *counts, u[..., 1:], y[..., 1:])
+        program = self.blueprint.result
+        m, p, _, horizon = self.sizes
+        theta = _parameter(program, self.init(past).memory.window, reference)
+        columns = 1 + horizon * p
+        shapes = [(horizon, m, columns), (horizon, p, columns), ()]
+        status, (u, y, cost) = on_host(NAME, program.plan, shapes, theta)
+        return RandomPlan(
+            u=u[..., 0],
+            y=y[..., 0],
+            cost=cost,
+            status=status,
+            iterations=jnp.ones((), jnp.int32),
+            violation=jnp.zeros_like(cost),
+            u_coefficients=u[..., 1:],
+            y_coefficients=y[..., 1:],
+        )
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> ChaosState:
-        controller, window = self.blueprint.arguments["controller"], last_window(past, self.sizes)
-        dtype, n = controller.predictor.logged()[0].y.dtype, window[0].size + window[1].size
+        controller = self.blueprint.arguments["controller"]
+        window = last_window(past, self.sizes)
+        dtype = controller.predictor.logged()[0].y.dtype
         rules = Rules.of(controller.constraints, self.sizes, dtype)
-        return ChaosState(rules, remember(rules, jnp.zeros((n, 1 + n), dtype), window))
+        states = sum(signal.size for signal in window)
+        no_backup = jnp.zeros((states, 1 + states), dtype)
+        return ChaosState(rules, remember(rules, no_backup, window))
 
     def step(self, state: ChaosState, reference: Reference) -> tuple[Array, ChaosState, StepInfo]:
         return _step(self, state, reference)
@@ -135,8 +148,26 @@ class PolynomialChaosMPC(Designed):
         return state._replace(memory=memory)
 
 
-def _parameter(chaos: PolynomialChaosMPC, window: Window, reference: Reference) -> Array:
-    program = chaos.blueprint.result
+def _safety_factor(risk: float, *, gaussian: bool) -> float:
+    """Return how many standard deviations a mean must keep from its bound."""
+    if not gaussian:
+        return float(np.sqrt((1 - risk) / risk))
+    if risk > 0.5:
+        raise ValueError(f"A Gaussian risk of {risk} is not convex. Ask for at most 0.5.")
+    return float(stats.norm.isf(risk))
+
+
+def _covariance_root(predictor: StochasticHankel, covariance: Array | None) -> np.ndarray:
+    """Return the square root of the given covariance, or else of that of the log's disturbances."""
+    w = np.asarray(predictor.logged_disturbances())
+    weight = w.T @ w / len(w) if covariance is None else covariance
+    root = square_root(weight_matrix(weight, w.shape[1], "covariance", w.dtype)[0])
+    if not root.any():
+        raise ValueError("The disturbances are zero. Give their covariance, or use the MPC.")
+    return root.astype(w.dtype)
+
+
+def _parameter(program: ChaosProgram, window: Window, reference: Reference) -> Array:
     return program.layout.parameter(window, checked(reference, program.controller.terminal))
 
 
@@ -144,16 +175,27 @@ def _parameter(chaos: PolynomialChaosMPC, window: Window, reference: Reference) 
 def _step(
     chaos: PolynomialChaosMPC, state: ChaosState, reference: Reference
 ) -> tuple[Array, ChaosState, StepInfo]:
+    program = chaos.blueprint.result
     rules, memory = state
-    theta, backup = _parameter(chaos, memory.window, reference), memory.warm_start
-    fresh = ((memory.age <= 1) & jnp.any(backup != 0)).astype(theta.dtype)
-    shapes = memory.plan.shape, backup.shape, ()
-    status, (u, backup, used) = on_host(
-        NAME, chaos.blueprint.result.step, shapes, theta, backup, fresh
+    theta = _parameter(program, memory.window, reference)
+    backup = memory.warm_start
+    has_backup = (memory.age <= 1) & jnp.any(backup != 0)
+    shapes = [memory.plan.shape, backup.shape, ()]
+    status, (inputs, next_backup, used_backup) = on_host(
+        NAME, program.step, shapes, theta, backup, has_backup.astype(theta.dtype)
     )
-    new = memory._replace(
-        warm_start=backup, plan=jnp.clip(u, *rules.input_range), age=jnp.zeros_like(memory.age)
+
+    replanned = memory._replace(
+        warm_start=next_backup,
+        plan=jnp.clip(inputs, *rules.input_range),
+        age=jnp.zeros_like(memory.age),
     )
-    memory = select(status == Status.solved, new, memory)
-    info = StepInfo(status, 1 + used.astype(jnp.int32), memory.violation, {"backup": used > 0})
-    return receding.present_input(rules, memory, status, reference), ChaosState(rules, memory), info
+    memory = select(status == Status.solved, replanned, memory)
+    info = StepInfo(
+        status=status,
+        iterations=1 + used_backup.astype(jnp.int32),
+        violation=memory.violation,
+        details={"backup": used_backup > 0},
+    )
+    u = receding.present_input(rules, memory, status, reference)
+    return u, ChaosState(rules, memory), info

@@ -9,26 +9,43 @@ The plan ends with its mean in an admissible set of a feedback K, and its covari
 K keeps. So the plan shifted by a step, from the predicted distribution, is always feasible.
 """
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from scipy.linalg import solve_discrete_lyapunov
 
-from djmpc.conic.host import SOLVED, outcome
+from djmpc.conic.host import SOLVED, Answer, outcome
 from djmpc.controllers.mpc import MPC
-from djmpc.design.disturbances import Timing
 from djmpc.design.invariant import admissible_set
+from djmpc.design.lmi import import_cvxpy
 from djmpc.design.stage import Limits, stage_limits
+from djmpc.design.timing import Timing
 from djmpc.design.tube import narrowed, roomiest_tube, signal_range, terminal_weight
-from djmpc.extras import optional
 from djmpc.identification.one_step import OneStep
 from djmpc.matrices import square_root
 from djmpc.predictors.stochastic import StochasticHankel
-from djmpc.problem.condensing import condense
+from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import parts_of
 from djmpc.problem.terminal import TerminalSet
 
 NAME = "PolynomialChaosMPC"
+_LARGE_DISTURBANCE = 3
+"""In standard deviations. It stands for the bound that the disturbances need not have."""
+_RIDGE = 0.1
+"""Makes the bound on the covariance definite, and leaves the shifted plan strictly inside it."""
+_RANK_TOLERANCE = 1e-6
+"""A direction in which a backup spreads less than this share of the most counts as certain."""
+
+
+class _Terminal(NamedTuple):
+    """Where a plan must end."""
+
+    region: Limits
+    """For the mean of the final state."""
+    covariance: np.ndarray
+    """A bound on its covariance."""
 
 
 class ChaosProgram:
@@ -37,127 +54,164 @@ class ChaosProgram:
     def __init__(
         self, controller: MPC, predictor: StochasticHankel, root: np.ndarray, factor: float
     ) -> None:
-        cp = optional("cvxpy", "lmi", NAME)
-        model, limits = OneStep.of(predictor), stage_limits(controller, NAME)
-        (m, p, lag, horizon), n = model.sizes, model.states
-        lowest, highest = signal_range(model, limits, NAME)
-        self._scale = model.steady[:n] @ (highest - lowest)
-        timing = Timing.of(model, limits, highest - lowest, 3 * np.linalg.norm(root, axis=1))
-        region, self.covariance = _terminal(model, limits, highest - lowest, root, factor)
+        cp = import_cvxpy(NAME)
+        model = OneStep.of(predictor)
+        n = model.states
+        _, _, lag, horizon = model.sizes
+        limits = stage_limits(controller, NAME)
+        widths = signal_range(model, limits, NAME).widths
+        timing = Timing.of(model, limits, widths, _LARGE_DISTURBANCE * np.linalg.norm(root, axis=1))
+        terminal = _design_terminal(model, limits, widths, root, factor)
+        self.covariance = terminal.covariance
         self.controller = controller.replace(
             predictor=predictor,
-            constraints=narrowed(controller, np.where(timing.early(horizon), -np.inf, 0)),
+            constraints=narrowed(controller, timing.without_early(np.zeros((horizon, 1)))),
             terminal=TerminalSet(terminal_weight(controller, model)),
         )
-        condensed = condense(
-            predictor.prediction(jnp.asarray(root)),
-            model.sizes,
-            parts_of(self.controller),
-            preview=True,
-        )
-        self._u, self._y, left, right, rows, lower, upper = (
-            np.asarray(array, float)
-            for array in (
-                condensed.signals.u,
-                condensed.signals.y,
-                *condensed.cost,
-                condensed.rows,
-                condensed.lower,
-                condensed.upper,
-            )
-        )
-        self.layout, germs = condensed.layout, horizon * p
-        columns, parameters = 1 + n + germs, left.shape[1] - condensed.variables
 
-        # An input answers only the disturbances before it.
-        known_from = np.r_[np.zeros(1 + n), 1 + np.repeat(np.arange(horizon), p)]
-        free = np.flatnonzero(np.repeat(np.arange(horizon), m)[:, None] >= known_from)
-        place = scipy.sparse.csc_array(scipy.sparse.eye_array(horizon * m * columns))[:, free]
-        inputs = cp.reshape(place @ cp.Variable(len(free)), (horizon * m, columns), order="C")
-        self._given = cp.Parameter((parameters, 1 + n))
-        self._all = S = cp.vstack(
-            [
-                inputs,
-                np.eye(germs, columns, k=1 + n),
-                cp.hstack([self._given, np.zeros((parameters, germs))]),
-            ]
-        )
-        # The last rows of the cost are the price of z, which here is no decision.
-        cost = square_root(left[:-germs].T @ right[:-germs])
-        self._next, final = (np.asarray(condensed.signals.state(k), float) for k in (1, horizon))
-        whiten = np.linalg.inv(np.linalg.cholesky(self.covariance))
-        constraints = [cp.sigma_max(whiten @ final @ S[:, 1:]) <= 1]
-        for matrix, low, high, deviations in (
-            (rows, lower, upper, factor),
-            (region.rows @ final, region.lower, region.upper, 0),
-        ):
-            for sign, bound in ((1, high), (-1, low)):
-                if (kept := np.isfinite(bound)).any():
-                    value = sign * matrix[kept] @ S
-                    spread = deviations * cp.norm(value[:, 1:], axis=1) if deviations else 0
-                    constraints.append(value[:, 0] + spread <= sign * bound[kept])
-        self._problem = cp.Problem(cp.Minimize(cp.sum_squares(cost @ S)), constraints)
-        self._lag, self._window = lag, slice(1, 1 + n)
+        prediction = predictor.prediction(jnp.asarray(root))
+        condensed = condense(prediction, model.sizes, parts_of(self.controller), preview=True)
+        self.layout = condensed.layout
+        self._u = np.asarray(condensed.signals.u, float)[lag:]
+        self._y = np.asarray(condensed.signals.y, float)[lag:]
+        self._next_window = np.asarray(condensed.signals.state(1), float)
+        self._window_widths = model.steady[:n] @ widths
+        # In θ the window follows a one, and among the columns its variables follow the mean.
+        self._window = slice(1, 1 + n)
 
-    def plan(self, theta: np.ndarray) -> tuple[int, tuple[np.ndarray, ...]]:
+        parameters = condensed.rows.shape[1] - condensed.variables
+        self._theta = cp.Parameter((parameters, 1 + n))
+        self._expansion = _expansion(model, self._theta)
+        self._problem = _cone_program(condensed, self._expansion, terminal, factor)
+
+    def plan(self, theta: np.ndarray) -> Answer:
         """Solve from a measured window. Return the coefficients of u and y, and the cost."""
-        n = len(self._scale)
-        if (code := self._solve(theta, np.zeros((n, n)))) != SOLVED:
+        code = self._solve(theta)
+        if code != SOLVED:
             return code, ()
-        S = np.delete(self._all.value, self._window, axis=1)
-        return code, (self._u[self._lag :] @ S, self._y[self._lag :] @ S, self._problem.value)
+        expansion = np.delete(self._expansion.value, self._window, axis=1)
+        return code, (self._u @ expansion, self._y @ expansion, self._problem.value)
 
-    def step(
-        self, theta: np.ndarray, backup: np.ndarray, has_backup: np.ndarray
-    ) -> tuple[int, tuple[np.ndarray, ...]]:
+    def step(self, theta: np.ndarray, backup: np.ndarray, has_backup: np.ndarray) -> Answer:
         """Return the inputs to follow, the next backup, and whether this one was used.
 
         A backup holds the mean of the window and a square root of its covariance.
         """
-        n = len(self._scale)
-        code, drawn = self._solve(theta, np.zeros((n, n))), np.zeros(n)
-        if used := bool(code != SOLVED and has_backup):
-            predicted, scale = theta.copy(), self._scale
-            predicted[self._window] = backup[:, 0]
-            code, surprise = self._solve(predicted, backup[:, 1:]), theta - predicted
-            root = backup[:, 1:] / scale[:, None]
-            drawn = np.linalg.lstsq(root, surprise[self._window] / scale, rcond=1e-6)[0]
+        code = self._solve(theta)
+        drawn = np.zeros(len(backup))
+        use_backup = bool(code != SOLVED and has_backup)
+        if use_backup:
+            code, drawn = self._solve_from_backup(theta, backup)
         if code != SOLVED:
             return code, ()
-        S = self._all.value
-        following = self._next @ S
-        backup = np.c_[following[:, 0], np.linalg.qr(following[:, 1:].T).R.T]
-        return code, (
-            self._u[self._lag :] @ S[:, : 1 + n] @ np.r_[1, drawn],
-            backup,
-            np.array(used),
-        )
 
-    def _solve(self, theta: np.ndarray, root: np.ndarray) -> int:
-        given = np.zeros(self._given.shape)
-        given[:, 0], given[self._window, 1:] = theta, root
-        self._given.value = given
+        expansion = self._expansion.value
+        realised = np.r_[1, drawn]
+        inputs = self._u @ expansion[:, : len(realised)] @ realised
+        next_window = self._next_window @ expansion
+        next_root = np.linalg.qr(next_window[:, 1:].T).R.T
+        next_backup = np.c_[next_window[:, 0], next_root]
+        return code, (inputs, next_backup, np.array(use_backup))
+
+    def _solve_from_backup(self, theta: np.ndarray, backup: np.ndarray) -> tuple[int, np.ndarray]:
+        """Return the outcome, and the values of the window's variables that give the one in θ."""
+        mean = backup[:, 0]
+        root = backup[:, 1:]
+        predicted = theta.copy()
+        predicted[self._window] = mean
+        code = self._solve(predicted, root)
+
+        widths = self._window_widths
+        surprise = theta[self._window] - mean
+        scaled_root = root / widths[:, None]
+        drawn, *_ = np.linalg.lstsq(scaled_root, surprise / widths, rcond=_RANK_TOLERANCE)
+        return code, drawn
+
+    def _solve(self, theta: np.ndarray, window_root: np.ndarray | float = 0.0) -> int:
+        """Solve for this mean of θ and root of the window's covariance. Return the outcome."""
+        coefficients = np.zeros(self._theta.shape)
+        coefficients[:, 0] = theta
+        coefficients[self._window, 1:] = window_root
+        self._theta.value = coefficients
         return outcome(self._problem)
 
 
-def _terminal(
+def _expansion(model: OneStep, theta: Any) -> Any:
+    """Return the coefficients of s = (inputs, standardised disturbances, θ), given those of θ."""
+    cp = import_cvxpy(NAME)
+    m, p, _, horizon = model.sizes
+    given = 1 + model.states
+    disturbances = horizon * p
+    columns = given + disturbances
+
+    # An input answers only the disturbances before it.
+    input_step = np.repeat(np.arange(horizon), m)
+    known_from = np.r_[np.zeros(given), 1 + np.repeat(np.arange(horizon), p)]
+    free = np.flatnonzero(input_step[:, None] >= known_from)
+    place = scipy.sparse.csc_array(scipy.sparse.eye_array(horizon * m * columns))[:, free]
+    inputs = cp.reshape(place @ cp.Variable(len(free)), (horizon * m, columns), order="C")
+
+    parameters = cp.hstack([theta, np.zeros((theta.shape[0], disturbances))])
+    return cp.vstack([inputs, np.eye(disturbances, columns, k=given), parameters])
+
+
+def _cone_program(condensed: Condensed, expansion: Any, terminal: _Terminal, factor: float) -> Any:
+    """Return the problem of the least expected cost, under the chance and terminal constraints."""
+    cp = import_cvxpy(NAME)
+    _, p, _, horizon = condensed.signals.sizes
+    # The last rows of the cost are the price of z, which here is no decision.
+    left, right = (np.asarray(side, float)[: -horizon * p] for side in condensed.cost)
+    cost_root = square_root(left.T @ right)
+
+    path_limits = Limits(
+        np.asarray(condensed.rows, float),
+        np.asarray(condensed.lower, float),
+        np.asarray(condensed.upper, float),
+    )
+    final_state = np.asarray(condensed.signals.state(horizon), float)
+    final_limits = terminal.region._replace(rows=terminal.region.rows @ final_state)
+    whiten = np.linalg.inv(np.linalg.cholesky(terminal.covariance))
+    constraints = [
+        cp.sigma_max(whiten @ final_state @ expansion[:, 1:]) <= 1,
+        *_mean_inside(path_limits, expansion, deviations=factor),
+        *_mean_inside(final_limits, expansion, deviations=0),
+    ]
+    return cp.Problem(cp.Minimize(cp.sum_squares(cost_root @ expansion)), constraints)
+
+
+def _mean_inside(limits: Limits, expansion: Any, *, deviations: float) -> list[Any]:
+    """Return constraints that keep each mean so many standard deviations inside its limits."""
+    cp = import_cvxpy(NAME)
+    constraints = []
+    for rows, bound in ((limits.rows, limits.upper), (-limits.rows, -limits.lower)):
+        finite = np.isfinite(bound)
+        if finite.any():
+            value = rows[finite] @ expansion
+            spread = deviations * cp.norm(value[:, 1:], axis=1) if deviations else 0
+            constraints.append(value[:, 0] + spread <= bound[finite])
+    return constraints
+
+
+def _design_terminal(
     model: OneStep, limits: Limits, widths: np.ndarray, root: np.ndarray, factor: float
-) -> tuple[Limits, np.ndarray]:
-    """Return the set for the final mean, and the bound on the final covariance."""
-    p = len(root)
-    kick, size = model.shift[:, -p:] @ root, np.max(np.linalg.norm(root, axis=1) / widths[-p:])
-    # The ridge makes the bound definite, and leaves the shifted plan strictly inside it.
-    ridge = np.diag(0.1 * (size * model.steady[: model.states] @ widths) ** 2)
+) -> _Terminal:
+    """Return the terminal conditions of the feedback that leaves the most room."""
+    p = model.sizes.outputs
+    kick = model.shift[:, -p:] @ root
+    relative_size = np.max(np.linalg.norm(root, axis=1) / widths[-p:])
+    ridge = np.diag(_RIDGE * (relative_size * model.steady[: model.states] @ widths) ** 2)
 
     def covariance(K: np.ndarray) -> np.ndarray:
-        return solve_discrete_lyapunov(model.under(K)[1], kick @ kick.T + ridge)
+        _, closed = model.under(K)
+        return solve_discrete_lyapunov(closed, kick @ kick.T + ridge)
 
     def margins(K: np.ndarray) -> np.ndarray:
-        on_state = limits.rows @ model.under(K)[0] @ square_root(covariance(K)).T
-        return factor * np.linalg.norm(np.c_[on_state, limits.rows[:, -p:] @ root], axis=1)[None]
+        stage, _ = model.under(K)
+        from_state = limits.rows @ stage @ square_root(covariance(K)).T
+        from_disturbance = limits.rows[:, -p:] @ root
+        return factor * np.linalg.norm(np.c_[from_state, from_disturbance], axis=1)[None]
 
-    tube = roomiest_tube(
-        model, limits, widths, margins, feedback=True, remedy="or accept more risk"
-    )
-    region = admissible_set(model, tube.K, limits, tube.rest, lambda _: tube.margins[0])
-    return region, covariance(tube.K)
+    remedy = "or accept more risk"
+    tube = roomiest_tube(model, limits, widths, margins, feedback=True, remedy=remedy)
+    region = admissible_set(model, tube.K, limits, tube.rest, margin=lambda _: tube.margins[0])
+    return _Terminal(region, covariance(tube.K))

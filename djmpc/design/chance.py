@@ -13,15 +13,16 @@ from djmpc.arrays import Values, as_finite, as_levels, as_probability, require_c
 from djmpc.controllers.mpc import MPC
 from djmpc.data.trajectory import as_signal
 from djmpc.design.disturbances import (
-    Timing,
     least_disturbances,
     require_within,
     stochastic_predictor,
     upper_quantile,
 )
 from djmpc.design.stage import stage_limits
-from djmpc.design.tube import error_effects, inside_tube, roomiest_tube, signal_range
+from djmpc.design.timing import Timing
+from djmpc.design.tube import inside_tube, roomiest_tube, signal_range, worst_effects
 from djmpc.identification.one_step import OneStep
+from djmpc.predictors.stochastic import StochasticHankel
 
 _NAME = "tighten_by_chance"
 
@@ -58,33 +59,48 @@ def tighten_by_chance(
         As for `tighten`.
     """
     require_concrete((controller, disturbance_bound, disturbances), _NAME)
-    predictor, p = stochastic_predictor(controller, _NAME), controller.sizes.outputs
-    bound = as_levels(disturbance_bound, p, "disturbance_bound")
-    least_disturbances(predictor, bound)
-    model, limits = OneStep.of(predictor), stage_limits(controller, _NAME)
-    lowest, highest = signal_range(model, limits, _NAME)
-    timing = Timing.of(model, limits, highest - lowest, bound)
+    predictor = stochastic_predictor(controller, _NAME)
+    bound = as_levels(disturbance_bound, controller.sizes.outputs, "disturbance_bound")
+    least_disturbances(predictor, bound)  # Refuses a bound that the log contradicts.
+    model = OneStep.of(predictor)
+    limits = stage_limits(controller, _NAME)
+    widths = signal_range(model, limits, _NAME).widths
+    timing = Timing.of(model, limits, widths, bound)
 
-    first = np.sum(np.abs(timing.effects) @ bound, axis=0)
+    first_margin = np.sum(np.abs(timing.effects) @ bound, axis=0)
     if risk is not None:
-        chances = as_probability(risk, "risk"), as_probability(confidence, "confidence")
-        w = np.asarray(predictor.logged_disturbances(), float)
-        if disturbances is not None:
-            w = np.asarray(as_signal(as_finite(disturbances, "disturbances"), "disturbances"))
-            if w.shape[1] != p:
-                raise ValueError(f"disturbances has shape {w.shape}. Give it {p} columns.")
-            require_within(w, bound, "The samples")
-        length = len(timing.effects)
-        runs = w[: len(w) // length * length].reshape(-1, length, p)[:, ::-1]
-        sums = np.einsum("skp,krp->sr", runs, timing.effects)
-        first = np.minimum(first, upper_quantile(sums, *chances))
+        risk = as_probability(risk, "risk")
+        confidence = as_probability(confidence, "confidence")
+        moves = _unanswered_moves(timing, _samples(predictor, disturbances, bound))
+        first_margin = np.minimum(first_margin, upper_quantile(moves, risk, confidence))
 
     def margins(K: np.ndarray) -> np.ndarray:
-        worst = np.abs(error_effects(model, K, limits)) @ bound
+        worst = worst_effects(model, K, limits, bound)
         later = np.arange(len(worst))[:, None] > timing.delays
-        total = first + timing.leak + np.cumsum(worst * later, axis=0)
-        return np.where(timing.early(len(worst)), -np.inf, total)
+        later_margins = np.cumsum(np.where(later, worst, 0), axis=0)
+        return timing.without_early(first_margin + timing.leak + later_margins)
 
     remedy = "or use PolynomialChaosMPC, which needs no worst case"
-    tube = roomiest_tube(model, limits, highest - lowest, margins, feedback=feedback, remedy=remedy)
+    tube = roomiest_tube(model, limits, widths, margins, feedback=feedback, remedy=remedy)
     return inside_tube(controller, predictor, model, limits, tube)
+
+
+def _samples(predictor: StochasticHankel, given: Values | None, bound: np.ndarray) -> np.ndarray:
+    """Return the given samples of w, checked, or else those of the log."""
+    if given is None:
+        return np.asarray(predictor.logged_disturbances(), float)
+    w = np.asarray(as_signal(as_finite(given, "disturbances"), "disturbances"))
+    p = predictor.sizes.outputs
+    if w.shape[1] != p:
+        raise ValueError(f"disturbances has shape {w.shape}. Give it {p} columns.")
+    require_within(w, bound, "The samples")
+    return w
+
+
+def _unanswered_moves(timing: Timing, w: np.ndarray) -> np.ndarray:
+    """Return how far each separate run of `w` moves each constraint before an input can act."""
+    length, _, p = timing.effects.shape
+    count = len(w) // length
+    runs = w[: count * length].reshape(count, length, p)
+    newest_first = runs[:, ::-1]
+    return np.einsum("skp,krp->sr", newest_first, timing.effects)

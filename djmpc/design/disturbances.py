@@ -1,17 +1,15 @@
-"""What the stochastic schemes share: the disturbed model, delays, and quantiles from samples."""
-
-from typing import NamedTuple
+"""What a log, or samples, say about the disturbances of a stochastic scheme."""
 
 import numpy as np
 from scipy import stats
 from scipy.optimize import linprog
 
 from djmpc.controllers.mpc import MPC
-from djmpc.design.stage import Limits
-from djmpc.design.tube import error_effects, responses
 from djmpc.identification.arx import regression_rows
-from djmpc.identification.one_step import OneStep
 from djmpc.predictors.stochastic import StochasticHankel
+
+_ROUNDING = 1e-9
+"""The share by which a disturbance may pass its bound."""
 
 
 def stochastic_predictor(controller: MPC, name: str) -> StochasticHankel:
@@ -21,36 +19,12 @@ def stochastic_predictor(controller: MPC, name: str) -> StochasticHankel:
     predictor = controller.predictor
     if isinstance(predictor, StochasticHankel):
         return predictor
-    if not predictor.logged() or predictor.averaging is not None:
+    data = predictor.logged()
+    if not data or predictor.averaging is not None:
         raise ValueError(f"{name} needs a predictor on data, such as StochasticHankel.")
-    sizes = {"lag": predictor.lag, "horizon": predictor.horizon}
-    return StochasticHankel(predictor.logged(), **sizes, affine=predictor.has_offset)
-
-
-class Timing(NamedTuple):
-    """When an input first acts on each constraint, which is when its chance is decided."""
-
-    delays: np.ndarray
-    effects: np.ndarray
-    """Of the disturbances up to that step, newest first, `(steps, constraints, p)`."""
-    leak: np.ndarray
-    """The most that the inputs in between can add, since their effect is only nearly zero."""
-
-    @classmethod
-    def of(cls, model: OneStep, limits: Limits, widths: np.ndarray, size: np.ndarray) -> "Timing":
-        """An input does not act yet if its whole range does less than a disturbance of `size`."""
-        m, _, _, horizon = model.sizes
-        K = np.zeros((m, model.states))
-        reach = np.abs(responses(model, K, limits, model.stage[:, -m:], horizon - 1)) @ widths[:m]
-        effects = error_effects(model, K, limits, horizon - 1)
-        idle = (reach <= np.abs(effects) @ size) & (reach < 0.05 * reach.max(axis=0))
-        delays, steps = np.argmin(idle, axis=0), np.arange(horizon)[:, None]
-        kept = np.where((steps <= delays)[..., None], effects, 0)[: delays.max() + 1]
-        return cls(delays, kept, np.sum(reach, axis=0, where=steps < delays))
-
-    def early(self, steps: int) -> np.ndarray:
-        """Whether each step of each constraint is past the planner's reach."""
-        return np.arange(steps)[:, None] < self.delays
+    return StochasticHankel(
+        data, lag=predictor.lag, horizon=predictor.horizon, affine=predictor.has_offset
+    )
 
 
 def upper_quantile(
@@ -61,40 +35,55 @@ def upper_quantile(
     The first axis holds independent samples. It is the order statistic of an exact binomial test.
     """
     count = len(values)
-    rank = int(np.sum(stats.binom.cdf(np.arange(count), count, risk) <= 1 - confidence))
+    chance_of_at_most = stats.binom.cdf(np.arange(count), count, risk)
+    rank = np.count_nonzero(chance_of_at_most <= 1 - confidence)
     if rank == 0:
         needed = int(np.ceil(np.log(1 - confidence) / np.log(1 - risk)))
         raise ValueError(
-            f"There are too few samples: {count} independent ones, but risk {risk} at confidence "
-            f"{confidence} needs {needed}. Give more samples, or accept more risk."
+            f"There are too few samples: {count} independent ones, "
+            f"but risk {risk} at confidence {confidence} needs {needed}. "
+            "Give more samples, or accept more risk."
         )
-    return np.maximum(*(np.sort(blur + sign * values, axis=0)[-rank] for sign in (1, -1)))
+    upwards = np.sort(blur + values, axis=0)[-rank]
+    downwards = np.sort(blur - values, axis=0)[-rank]
+    return np.maximum(upwards, downwards)
 
 
-def regressors(predictor: StochasticHankel) -> tuple[np.ndarray, np.ndarray]:
-    """Return (ξ, u), with a one after them if the predictor is affine, and y, a row a sample."""
-    known, outputs = regression_rows(predictor.logged(), predictor.lag)
-    return np.c_[known, np.ones((len(known), int(predictor.affine)))], outputs
+def regressors(predictor: StochasticHankel) -> np.ndarray:
+    """Return (ξ, u), with a one after them if the predictor is affine, a row a sample."""
+    known, _ = regression_rows(predictor.logged(), predictor.lag)
+    if predictor.affine:
+        return np.c_[known, np.ones(len(known))]
+    return known
 
 
 def least_disturbances(predictor: StochasticHankel, bound: np.ndarray) -> np.ndarray:
     """Return the disturbances of the log with the least peak, or raise if it is over `bound`."""
-    w = np.array(predictor.logged_disturbances(), float) / bound
+    relative = np.array(predictor.logged_disturbances(), float) / bound
     if predictor.disturbances is None:
-        basis, ones = np.linalg.qr(regressors(predictor)[0])[0], np.ones((len(w), 1))
-        sides, peak = np.block([[basis, -ones], [-basis, -ones]]), np.eye(basis.shape[1] + 1)[-1]
-        for column in w.T:
-            column -= (
-                basis @ linprog(peak, sides, np.r_[column, -column], bounds=(None, None)).x[:-1]
-            )
-    require_within(w * bound, bound, "The data")
-    return w * bound
+        basis, _ = np.linalg.qr(regressors(predictor))
+        for column in relative.T:
+            column -= _minimax_fit(basis, column)
+    w = relative * bound
+    require_within(w, bound, "The data")
+    return w
 
 
 def require_within(disturbances: np.ndarray, bound: np.ndarray, what: str) -> None:
     """Refuse a bound that these disturbances pass."""
-    if np.any((peak := np.abs(disturbances).max(axis=0)) > bound * (1 + 1e-9)):
+    peak = np.abs(disturbances).max(axis=0)
+    if np.any(peak > bound * (1 + _ROUNDING)):
         raise ValueError(
-            f"{what} contradict the disturbance bound {bound}: they need at least {peak}. Raise "
-            "the bound, or the lag."
+            f"{what} contradict the disturbance bound {bound}: they need at least {peak}. "
+            "Raise the bound, or the lag."
         )
+
+
+def _minimax_fit(basis: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the combination of the columns of `basis` that leaves `values` the least peak."""
+    # The variables are the coefficients, and then the peak.
+    ones = np.ones((len(values), 1))
+    sides = np.block([[basis, -ones], [-basis, -ones]])
+    peak = np.eye(sides.shape[1])[-1]
+    result = linprog(peak, A_ub=sides, b_ub=np.r_[values, -values], bounds=(None, None))
+    return basis @ result.x[:-1]

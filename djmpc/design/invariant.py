@@ -9,24 +9,38 @@ from djmpc.design.stage import Limits
 from djmpc.identification.one_step import OneStep
 
 _MAX_STEPS = 300
+_LINPROG_OPTIMAL = 0
+_LINPROG_INFEASIBLE = 2
 
 
 def maximum(direction: np.ndarray, limits: Limits) -> float:
     """Return the largest direction · x within `limits`: inf if unbounded, -inf if empty."""
-    rows, bounds = np.vstack([limits.rows, -limits.rows]), np.r_[limits.upper, -limits.lower]
-    finite = np.isfinite(bounds)
     size = np.abs(direction).max()
-    if size == 0 or not finite.any():
-        return 0.0 if size == 0 else np.inf
-    # Presolve cannot always tell an unbounded problem from an empty one.
+    if size == 0:
+        return 0.0
+    rows = np.vstack([limits.rows, -limits.rows])
+    bounds = np.r_[limits.upper, -limits.lower]
+    finite = np.isfinite(bounds)
+    if not finite.any():
+        return np.inf
     result = linprog(
         -direction / size,
-        rows[finite],
-        bounds[finite],
+        A_ub=rows[finite],
+        b_ub=bounds[finite],
         bounds=(None, None),
+        # Presolve cannot always tell an unbounded problem from an empty one.
         options={"presolve": False},
     )
-    return {0: -size * (result.fun or 0), 2: -np.inf}.get(result.status, np.inf)
+    if result.status == _LINPROG_OPTIMAL:
+        return -size * result.fun
+    return -np.inf if result.status == _LINPROG_INFEASIBLE else np.inf
+
+
+def extremes(directions: np.ndarray, limits: Limits) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the largest value of each row of `directions` within `limits`."""
+    least = np.array([-maximum(-direction, limits) for direction in directions])
+    largest = np.array([maximum(direction, limits) for direction in directions])
+    return least, largest
 
 
 def admissible_set(
@@ -43,26 +57,31 @@ def admissible_set(
     until one follows from those before, which makes the set invariant.
     """
     stage, closed = model.under(K)
-    level, rows = limits.rows @ equilibrium, limits.rows @ stage
-    found = Limits(rows[:0], level[:0], level[:0])
+    around_rest = limits.shifted(-(limits.rows @ equilibrium))
+    rows = limits.rows @ stage
+    region = Limits.empty(model.states)
     for step in range(_MAX_STEPS):
-        lower, upper = limits.lower - level + margin(step), limits.upper - level - margin(step)
-        cuts = [
-            (high < np.inf and maximum(row, found) > high)
-            or (low > -np.inf and maximum(-row, found) > -low)
-            for row, low, high in zip(rows, lower, upper, strict=True)
-        ]
-        if not any(cuts) and step >= steps:
-            centre = found.rows @ equilibrium[: model.states]
-            return Limits(found.rows, found.lower + centre, found.upper + centre)
-        found = Limits(
-            *(
-                np.concatenate([old, new[cuts]])
-                for old, new in zip(found, (rows, lower, upper), strict=True)
-            )
-        )
+        candidates = around_rest._replace(rows=rows).narrowed(margin(step))
+        cuts = _cuts(candidates, region)
+        if not cuts.any() and step >= steps:
+            return region.shifted(region.rows @ equilibrium[: model.states])
+        region = region.joined(candidates.only(cuts))
         rows = rows @ closed
     raise ValueError(
-        f"The invariant set was not closed after {_MAX_STEPS} steps. Bound each constrained "
-        "signal on both sides, move the setpoint away from the bounds, or lower R."
+        f"The invariant set was not closed after {_MAX_STEPS} steps. "
+        "Bound each constrained signal on both sides, move the setpoint away from the bounds, "
+        "or lower R."
     )
+
+
+def _cuts(candidates: Limits, region: Limits) -> np.ndarray:
+    """Return whether each of the candidates cuts something off `region`."""
+
+    def exceeds(row: np.ndarray, bound: float) -> bool:
+        return bound < np.inf and maximum(row, region) > bound
+
+    cuts = [
+        exceeds(row, upper) or exceeds(-row, -lower)
+        for row, lower, upper in zip(*candidates, strict=True)
+    ]
+    return np.array(cuts, bool)

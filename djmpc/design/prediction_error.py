@@ -8,11 +8,14 @@ programs over all models that err by at most g on the log then sharpen both.
 
 import numpy as np
 
-from djmpc.design.invariant import maximum
+from djmpc.design.invariant import extremes
 from djmpc.design.stage import Limits
 from djmpc.identification.arx import regression_rows
 from djmpc.identification.one_step import OneStep
 from djmpc.predictors.from_data import DataPredictor
+
+_SHARPENINGS = 2
+"""Rounds in which g bounds the models, and those bound g again."""
 
 
 def one_step_error(
@@ -25,46 +28,57 @@ def one_step_error(
     """Bound |measured y - `model`'s y| for each output, while (ξ, u) lies between the limits."""
     m, _, lag, _ = model.sizes
     known, outputs = regression_rows(predictor.logged(), lag)
-    noises, estimate = np.r_[np.zeros(lag * m), np.tile(noise, lag), np.zeros(m)], model.theta
+    known_noise = np.r_[np.zeros(lag * m), np.tile(noise, lag), np.zeros(m)]
+    estimate = model.theta
     if predictor.affine:
+        # The offset becomes the coefficient of a one, beside regressors taken from their mean.
         mean = known.mean(axis=0)
-        known, noises = np.c_[known - mean, np.ones(len(known))], np.r_[noises, 0]
+        known = np.c_[known - mean, np.ones(len(known))]
+        known_noise = np.r_[known_noise, 0]
         estimate = np.c_[estimate, model.offset + estimate @ mean]
-        lowest, highest = np.r_[lowest - mean, 1], np.r_[highest - mean, 1]
+        lowest = np.r_[lowest - mean, 1]
+        highest = np.r_[highest - mean, 1]
+
     scale = np.linalg.norm(known, axis=0)
-    inverse = np.linalg.pinv(known / scale, rcond=0) / scale[:, None]
-    amplification = noises @ np.abs(inverse).sum(axis=1)
-    if not amplification < 1:
-        raise ValueError(
-            f"The noise bound is too large for these data to bound the model (by a factor of "
-            f"{amplification:.3g}). Excite the plant more strongly, or lower the lag: lag × "
-            "outputs must not exceed the plant's order."
-        )
+    scaled = known / scale
+    inverse = np.linalg.pinv(scaled, rcond=0) / scale[:, None]
+    amplification = _noise_amplification(inverse, known_noise)
     least_squares = (inverse @ outputs).T
-    reach, errors = np.maximum(np.abs(lowest), np.abs(highest)), []
-    for i, residual in enumerate((outputs - known @ estimate.T).T):
-        g = (noise[i] + np.abs(least_squares[i]) @ noises) / (1 - amplification)
-        below = above = np.zeros(len(scale))
-        for _ in range(2):
-            below, above = deviation_range(known / scale, residual / g) * g / scale
-            largest = np.maximum(np.abs(estimate[i] + below), np.abs(estimate[i] + above))
-            g = min(g, noise[i] + largest @ noises)
-        errors.append(g + np.maximum(np.abs(below), np.abs(above)) @ reach)
+    residuals = (outputs - known @ estimate.T).T
+    reach = np.maximum(np.abs(lowest), np.abs(highest))
+
+    errors = []
+    for j, residual in enumerate(residuals):
+        g = (noise[j] + np.abs(least_squares[j]) @ known_noise) / (1 - amplification)
+        deviations = np.zeros((2, len(scale)))
+        for _ in range(_SHARPENINGS):
+            deviations = deviation_range(scaled, residual / g) * g / scale
+            largest_model = np.abs(estimate[j] + deviations).max(axis=0)
+            g = min(g, noise[j] + largest_model @ known_noise)
+        errors.append(g + np.abs(deviations).max(axis=0) @ reach)
     return np.array(errors)
 
 
 def deviation_range(known: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Return the least and the largest value of each entry of δ with |residual - known δ| ≤ 1."""
     allowed = Limits(known, residual - 1, residual + 1)
-    found = np.array(
-        [
-            [sign * maximum(sign * unit, allowed) for unit in np.eye(known.shape[1])]
-            for sign in (-1, 1)
-        ]
-    )
-    if not np.isfinite(found).all():
+    deviations = np.array(extremes(np.eye(known.shape[1]), allowed))
+    if not np.isfinite(deviations).all():
         raise ValueError(
             "The data contradict the noise bound: no linear model of this lag fits them within it. "
             "Raise the bound or the lag, or pass affine=True for data with an offset."
         )
-    return found
+    return deviations
+
+
+def _noise_amplification(inverse: np.ndarray, known_noise: np.ndarray) -> float:
+    """Return the share of g that comes back through the doubt about Θ. It must be below one."""
+    amplification = known_noise @ np.abs(inverse).sum(axis=1)
+    if not amplification < 1:
+        raise ValueError(
+            "The noise bound is too large for these data to bound the model "
+            f"(by a factor of {amplification:.3g}). "
+            "Excite the plant more strongly, or lower the lag: "
+            "lag × outputs must not exceed the plant's order."
+        )
+    return float(amplification)

@@ -10,6 +10,8 @@ The next state is confined to a set Ω from which the plan of a feedback K is fe
 keeps invariant for every model and disturbance. So a feasible plan always remains.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -17,31 +19,85 @@ from jaxtyping import PRNGKeyArray
 from djmpc.arrays import Values, as_count, as_key, as_levels, as_probability, require_concrete
 from djmpc.controllers.mpc import MPC
 from djmpc.design.disturbances import (
-    Timing,
     least_disturbances,
     regressors,
     stochastic_predictor,
     upper_quantile,
 )
-from djmpc.design.invariant import admissible_set
+from djmpc.design.first_step import first_step_set, kept_for_ever
 from djmpc.design.prediction_error import deviation_range
 from djmpc.design.stage import Limits, stage_limits
+from djmpc.design.timing import Timing
 from djmpc.design.tube import (
-    Tube,
+    SignalRange,
     error_effects,
     narrowed,
     roomiest_tube,
     signal_range,
     terminal_weight,
+    worst_effects,
 )
 from djmpc.identification.one_step import OneStep
 from djmpc.predictors.stochastic import StochasticHankel
-from djmpc.problem.constraints import FirstStepSet
 from djmpc.problem.terminal import TerminalSet
 
 _NAME = "tighten_by_sampling"
+_SAMPLES_FACTOR = 7.47
+"""The constant in the number of samples that probabilistic scaling asks for."""
+_CENTRING_SAMPLES = 50
+"""Sampled models whose mean is the nominal one."""
 _MOVES = 40
 """Hit-and-run moves of each sample's own chain, for each parameter of the model."""
+
+
+class _Log(NamedTuple):
+    """The regressors of the log, and the disturbances that the nominal model leaves."""
+
+    known: np.ndarray
+    w: np.ndarray
+    bound: np.ndarray
+
+
+class _Box(NamedTuple):
+    """The regressors centre ± radius, for which the models' errors are bounded."""
+
+    centre: np.ndarray
+    radius: np.ndarray
+    """Of (ξ, u). The one of an affine model follows them in `centre` only."""
+
+    @classmethod
+    def around(cls, model: OneStep, allowed: SignalRange, *, affine: bool) -> "_Box":
+        """Outputs may pass their bounds by half the width of those, inputs not at all."""
+        m, p, _, _ = model.sizes
+        to_known = model.steady[:-p]
+        centre = to_known @ (allowed.lowest + allowed.highest) / 2
+        radius = to_known @ (allowed.widths * np.r_[np.full(m, 0.5), np.ones(p)])
+        return cls(np.r_[centre, 1] if affine else centre, radius)
+
+    @property
+    def reach(self) -> np.ndarray:
+        """The largest size of each regressor."""
+        reach = np.abs(self.centre)
+        reach[: len(self.radius)] += self.radius
+        return reach
+
+    def on_past_outputs(self, model: OneStep) -> Limits:
+        """Return the sides that the input bounds do not keep, as limits on a stage."""
+        m, _, lag, _ = model.sizes
+        past_outputs = slice(lag * m, model.states)
+        rows = np.eye(len(model.stage))[past_outputs]
+        centre = self.centre[past_outputs]
+        radius = self.radius[past_outputs]
+        return Limits(rows, centre - radius, centre + radius)
+
+
+class _Samples(NamedTuple):
+    """Models that the log allows, each with future disturbances of its own."""
+
+    doubt: np.ndarray
+    """The most by which each differs from the nominal model within the box, `(samples, p)`."""
+    future: np.ndarray
+    """The disturbances, `(samples, horizon, p)`."""
 
 
 def tighten_by_sampling(
@@ -66,62 +122,37 @@ def tighten_by_sampling(
         By default 7.47 ln(1 / (1 - confidence)) / risk. More give smaller margins.
     """
     require_concrete((controller, disturbance_bound, key), _NAME)
-    risk, confidence = as_probability(risk, "risk"), as_probability(confidence, "confidence")
-    usual = int(np.ceil(-7.47 * np.log(1 - confidence) / risk))
-    count = usual if samples is None else as_count(samples, "samples")
-    given, (m, p, lag, horizon) = stochastic_predictor(controller, _NAME), controller.sizes
-    if given.disturbances is not None:
-        raise ValueError("With known disturbances the model is exact. Use tighten_by_chance.")
+    risk = as_probability(risk, "risk")
+    confidence = as_probability(confidence, "confidence")
+    count = _sample_count(samples, risk, confidence)
+    given = _uncertain_predictor(controller)
+    _, p, lag, horizon = controller.sizes
     bound = as_levels(disturbance_bound, p, "disturbance_bound")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-    known, start = regressors(given)[0], least_disturbances(given, bound)
-    if np.linalg.matrix_rank(known / np.linalg.norm(known, axis=0)) < known.shape[1]:
-        raise ValueError("The data leave the model unbounded. Record a richer input.")
-    w = start - known @ _consistent_changes(known, start, bound, 50, rng).mean(axis=0)
-    predictor = StochasticHankel(
-        given.data, lag=lag, horizon=horizon, disturbances=w, affine=given.affine
-    )
-    model, limits = OneStep.of(predictor), stage_limits(controller, _NAME)
-    hard = np.count_nonzero(limits.rows[:, -p:], axis=1) == 0
-    lowest, highest = signal_range(model, limits, _NAME)
-    signal_range(model, _with_wide_outputs(limits, hard, p), _NAME)
-    widths = highest - lowest
-    timing = Timing.of(model, limits, widths, bound)
 
-    # The box in which the models' errors are bounded. Outputs may pass their bounds, inputs not.
-    centre = model.steady[:-p] @ (lowest + highest) / 2
-    half = model.steady[:-p] @ (widths * np.r_[np.full(m, 0.5), np.ones(p)])
-    reach = np.r_[np.abs(centre) + half, np.ones(int(given.affine))]
-    changes = _consistent_changes(known, w, bound, count, rng)
-    doubt = np.abs(np.r_[centre, np.ones(int(given.affine))] @ changes)
-    doubt += half @ np.abs(changes[:, : len(half)])
-    drawn = rng.integers(len(w), size=(count, horizon))
-    future = w[drawn] - known[drawn] @ changes
-    scale = np.linalg.norm(known, axis=0)
-    error = bound * [
-        1 + (np.abs(deviation_range(known / scale, column)).max(axis=0) / scale) @ reach
-        for column in (w / bound).T
-    ]
+    log = _centred_log(given, bound, rng)
+    predictor = StochasticHankel(
+        given.data, lag=lag, horizon=horizon, disturbances=log.w, affine=given.affine
+    )
+    model = OneStep.of(predictor)
+    limits = stage_limits(controller, _NAME)
+    allowed = signal_range(model, limits, _NAME)
+    _require_bounded_inputs(model, limits)
+    timing = Timing.of(model, limits, allowed.widths, bound)
+    box = _Box.around(model, allowed, affine=given.affine)
+    drawn = _draw_samples(log, box, count, horizon, rng)
+    error = _worst_error(log, box)
 
     def sampled(K: np.ndarray) -> np.ndarray:
         effects = error_effects(model, K, limits, horizon - 1)
-        unanswered = np.arange(len(timing.effects))[:, None, None] <= timing.delays[:, None]
-        effects[: len(unanswered)] = np.where(
-            unanswered, timing.effects, effects[: len(unanswered)]
-        )
-        sums = np.cumsum(np.einsum("skp,krp->skr", future, effects), axis=1)
-        blur = np.cumsum(np.einsum("sp,krp->skr", doubt, np.abs(effects)), axis=1)
-        found = upper_quantile(sums, risk, confidence, blur) + timing.leak
-        return np.where(timing.early(horizon), -np.inf, found)
+        return _sampled_margins(drawn, effects, timing, risk, confidence)
 
     def robust(K: np.ndarray) -> np.ndarray:
-        return _kept_for_ever(sampled(K), np.abs(error_effects(model, K, limits)) @ error)
+        return kept_for_ever(sampled(K), worst_effects(model, K, limits, error))
 
     remedy = "or record more or stronger data"
-    tube = roomiest_tube(model, limits, widths, robust, feedback=feedback, remedy=remedy)
-    past = slice(lag * m, model.states)
-    box = Limits(np.eye(len(tube.rest))[past], (centre - half)[past], (centre + half)[past])
-    first_step = _first_step(model, limits, box, tube, error)
+    tube = roomiest_tube(model, limits, allowed.widths, robust, feedback=feedback, remedy=remedy)
+    first_step = first_step_set(model, limits, box.on_past_outputs(model), tube, error)
     P = terminal_weight(controller, model)
     return controller.replace(
         predictor=predictor,
@@ -130,49 +161,103 @@ def tighten_by_sampling(
     )
 
 
-def _with_wide_outputs(limits: Limits, hard: np.ndarray, p: int) -> Limits:
-    """Return the limits that always hold, with any bounds on the outputs in place of the rest."""
-    outputs = Limits(np.eye(limits.rows.shape[1])[-p:], -np.ones(p), np.ones(p))
-    return Limits(*(np.concatenate([a[hard], b]) for a, b in zip(limits, outputs, strict=True)))
+def _sample_count(samples: int | None, risk: float, confidence: float) -> int:
+    if samples is not None:
+        return as_count(samples, "samples")
+    return int(np.ceil(-_SAMPLES_FACTOR * np.log(1 - confidence) / risk))
+
+
+def _uncertain_predictor(controller: MPC) -> StochasticHankel:
+    """Return the controller's stochastic predictor, whose disturbances must be unknown."""
+    predictor = stochastic_predictor(controller, _NAME)
+    if predictor.disturbances is not None:
+        raise ValueError("With known disturbances the model is exact. Use tighten_by_chance.")
+    return predictor
+
+
+def _centred_log(predictor: StochasticHankel, bound: np.ndarray, rng: np.random.Generator) -> _Log:
+    """Return the log as a model in the middle of all consistent ones explains it."""
+    known = regressors(predictor)
+    start = least_disturbances(predictor, bound)
+    if np.linalg.matrix_rank(known / np.linalg.norm(known, axis=0)) < known.shape[1]:
+        raise ValueError("The data leave the model unbounded. Record a richer input.")
+    changes = _consistent_changes(known, start, bound, _CENTRING_SAMPLES, rng)
+    return _Log(known=known, w=start - known @ changes.mean(axis=0), bound=bound)
+
+
+def _require_bounded_inputs(model: OneStep, limits: Limits) -> None:
+    """Refuse inputs that are bounded only by constraints on the outputs, which may be passed."""
+    p = model.sizes.outputs
+    without_outputs = np.count_nonzero(limits.rows[:, -p:], axis=1) == 0
+    always_hold = limits.only(without_outputs)
+    any_output_bounds = Limits(np.eye(limits.rows.shape[1])[-p:], -np.ones(p), np.ones(p))
+    signal_range(model, always_hold.joined(any_output_bounds), _NAME)
+
+
+def _draw_samples(
+    log: _Log, box: _Box, count: int, horizon: int, rng: np.random.Generator
+) -> _Samples:
+    """Draw models, and for each a horizon of the disturbances that it leaves in the log."""
+    changes = _consistent_changes(log.known, log.w, log.bound, count, rng)
+    at_centre = np.abs(box.centre @ changes)
+    towards_corner = box.radius @ np.abs(changes[:, : len(box.radius)])
+    times = rng.integers(len(log.w), size=(count, horizon))
+    future = log.w[times] - log.known[times] @ changes
+    return _Samples(doubt=at_centre + towards_corner, future=future)
 
 
 def _consistent_changes(
     known: np.ndarray, w: np.ndarray, bound: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return Δ, `(count, parameters, p)`, nearly uniform subject to |w - known Δ| ≤ bound."""
-    basis, R = np.linalg.qr(known)
-    found = np.zeros((count, len(R), len(bound)))
+    basis, triangle = np.linalg.qr(known)
+    changes = np.zeros((count, len(triangle), len(bound)))
     for output, limit in enumerate(bound):
-        rest = np.tile(w[:, output], (count, 1))
-        for _ in range(_MOVES * len(R)):
-            direction = rng.normal(size=(count, len(R)))
-            slope = direction @ basis.T
-            middle, room = rest / slope, limit / np.abs(slope)
-            low, high = (middle - room).max(axis=1), (middle + room).min(axis=1)
-            length = (low + (high - low) * rng.random(count))[:, None]
-            rest -= length * slope
-            found[..., output] += length * direction
-    return np.linalg.inv(R) @ found
+        changes[..., output] = _hit_and_run(basis, w[:, output], limit, count, rng)
+    return np.linalg.inv(triangle) @ changes
 
 
-def _kept_for_ever(margins: np.ndarray, worst: np.ndarray) -> np.ndarray:
-    """Return the margins on K's plan that keep `margins` on all its plans from later states."""
-    total = np.cumsum(worst, axis=0)
-    padded = np.pad(margins, ((0, len(worst) - len(margins)), (0, 0)), constant_values=-np.inf)
-    return total + np.maximum.accumulate(padded - total, axis=0)
+def _hit_and_run(
+    basis: np.ndarray, w: np.ndarray, limit: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return the ends of `count` random walks from zero among the x with |w - basis x| ≤ limit."""
+    parameters = basis.shape[1]
+    points = np.zeros((count, parameters))
+    residuals = np.tile(w, (count, 1))
+    for _ in range(_MOVES * parameters):
+        direction = rng.normal(size=(count, parameters))
+        slope = direction @ basis.T
+        middle = residuals / slope
+        room = limit / np.abs(slope)
+        shortest = (middle - room).max(axis=1)
+        longest = (middle + room).min(axis=1)
+        length = shortest + (longest - shortest) * rng.random(count)
+        residuals -= length[:, None] * slope
+        points += length[:, None] * direction
+    return points
 
 
-def _first_step(
-    model: OneStep, limits: Limits, box: Limits, tube: Tube, error: np.ndarray
-) -> FirstStepSet:
-    in_box = np.cumsum(np.abs(error_effects(model, tube.K, box)) @ error, axis=0)
-    level = box.rows @ tube.rest
-    if np.any(in_box[-1] >= np.minimum(box.upper - level, level - box.lower)):
-        raise ValueError("The disturbances can carry the outputs too far. Widen their bounds.")
-    margins = np.hstack([tube.margins, in_box])
-    both = Limits(*map(np.concatenate, zip(limits, box, strict=True)))
-    region = admissible_set(
-        model, tube.K, both, tube.rest, margins.__getitem__, steps=model.sizes.horizon
-    )
-    margin = np.abs(region.rows @ model.shift[:, -len(error) :]) @ error
-    return FirstStepSet(region.rows, region.lower + margin, region.upper - margin)
+def _worst_error(log: _Log, box: _Box) -> np.ndarray:
+    """Bound each output's one-step error in the box, over all consistent models and every w."""
+    scale = np.linalg.norm(log.known, axis=0)
+    relative_errors = []
+    for relative_w in (log.w / log.bound).T:
+        changes = deviation_range(log.known / scale, relative_w)
+        largest_change = np.abs(changes).max(axis=0) / scale
+        relative_errors.append(1 + largest_change @ box.reach)
+    return log.bound * relative_errors
+
+
+def _sampled_margins(
+    samples: _Samples, effects: np.ndarray, timing: Timing, risk: float, confidence: float
+) -> np.ndarray:
+    """Return the margin of each step and constraint, given the errors' effects under a feedback."""
+    # No feedback acts within a constraint's delay.
+    steps = len(timing.effects)
+    unanswered = np.arange(steps)[:, None, None] <= timing.delays[:, None]
+    first_effects = np.where(unanswered, timing.effects, effects[:steps])
+    effects = np.concatenate([first_effects, effects[steps:]])
+
+    moves = np.cumsum(np.einsum("skp,krp->skr", samples.future, effects), axis=1)
+    blur = np.cumsum(np.einsum("sp,krp->skr", samples.doubt, np.abs(effects)), axis=1)
+    return timing.without_early(upper_quantile(moves, risk, confidence, blur) + timing.leak)

@@ -1,9 +1,10 @@
 """A controller's cost and hard constraints for one stage (ξ, u, y) of a `OneStep` model."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.predictors.interface import Sizes
@@ -19,16 +20,42 @@ class Limits(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
+    @classmethod
+    def empty(cls, length: int) -> "Limits":
+        """Return no constraints, on a vector of this length."""
+        return cls(np.zeros((0, length)), np.zeros(0), np.zeros(0))
+
+    def only(self, kept: np.ndarray) -> "Limits":
+        """Return the constraints for which `kept` is true."""
+        return Limits(self.rows[kept], self.lower[kept], self.upper[kept])
+
+    def joined(self, other: "Limits") -> "Limits":
+        """Return these constraints, followed by the others."""
+        return Limits(
+            np.vstack([self.rows, other.rows]),
+            np.concatenate([self.lower, other.lower]),
+            np.concatenate([self.upper, other.upper]),
+        )
+
+    def shifted(self, offset: np.ndarray) -> "Limits":
+        """Return the constraints with `offset` added to both bounds."""
+        return Limits(self.rows, self.lower + offset, self.upper + offset)
+
+    def narrowed(self, margin: np.ndarray | float) -> "Limits":
+        """Return the constraints with both bounds moved inwards by `margin`."""
+        return Limits(self.rows, self.lower + margin, self.upper - margin)
+
 
 def stage_weight(controller: MPC) -> np.ndarray:
     """Return W such that the cost of a step is stageᵀ W stage, in deviations from the setpoint."""
     require_tracking(controller, "A terminal cost")
     signals = _last_stage(controller.sizes)
-    products = controller.cost.terms(signals, signals.u[0, :0]).costs
-    half = sum(
+    no_variables = signals.u[0, :0]
+    products = controller.cost.terms(signals, no_variables).costs
+    weight = sum(
         np.asarray(left[-1], float).T @ np.asarray(right[-1], float) for left, right in products
     )
-    return (half + np.transpose(half)) / 2
+    return (weight + np.transpose(weight)) / 2
 
 
 def hard_bounds(controller: MPC, name: str) -> list[Bounds]:
@@ -42,15 +69,14 @@ def hard_bounds(controller: MPC, name: str) -> list[Bounds]:
 def stage_limits(controller: MPC, name: str) -> Limits:
     """Return the hard constraints on one stage."""
     signals = _last_stage(controller.sizes)
-    rows, lower, upper = [np.zeros((0, len(signals.one)))], [np.zeros(0)], [np.zeros(0)]
+    limits = Limits.empty(len(signals.one))
     for constraint in hard_bounds(controller, name):
-        low, high = (np.asarray(limit, float) for limit in constraint.limits(controller.sizes))
-        if np.any(low != low[0]) or np.any(high != high[0]):
+        lower, upper = (np.asarray(limit, float) for limit in constraint.limits(controller.sizes))
+        if np.any(lower != lower[0]) or np.any(upper != upper[0]):
             raise ValueError(f"{name} needs bounds that are the same at every step of the horizon.")
-        rows.append(np.asarray(constraint.value(signals)[-1], float))
-        lower.append(low[0])
-        upper.append(high[0])
-    return Limits(np.vstack(rows), np.concatenate(lower), np.concatenate(upper))
+        rows = np.asarray(constraint.value(signals)[-1], float)
+        limits = limits.joined(Limits(rows, lower[0], upper[0]))
+    return limits
 
 
 def _last_stage(sizes: Sizes) -> Signals:
@@ -59,11 +85,19 @@ def _last_stage(sizes: Sizes) -> Signals:
     length = (lag + 1) * (m + p)
     u_past, y_past, u, y = np.split(np.eye(length), np.cumsum([lag * m, lag * p, m]))
 
-    def signal(past: np.ndarray, present: np.ndarray) -> Any:
+    def signal(past: np.ndarray, present: np.ndarray) -> Array:
         rows = np.vstack([past, present]).reshape(lag + 1, -1, length)
         return jnp.asarray(np.pad(rows, ((horizon - 1, 0), (0, 0), (0, 0))))
 
-    targets = jnp.zeros((horizon, m, length)), jnp.zeros((horizon, p, length))
+    u_zero = jnp.zeros((horizon, m, length))
+    y_zero = jnp.zeros((horizon, p, length))
     return Signals(
-        sizes, jnp.zeros(length), signal(u_past, u), signal(y_past, y), *targets, *targets
+        sizes=sizes,
+        one=jnp.zeros(length),
+        u=signal(u_past, u),
+        y=signal(y_past, y),
+        u_target=u_zero,
+        y_target=y_zero,
+        u_reference=u_zero,
+        y_reference=y_zero,
     )

@@ -6,11 +6,13 @@ from djmpc.arrays import as_positive, require_concrete
 from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.design.consistent import ModelSet, robust_regulator
 from djmpc.design.invariant import admissible_set
-from djmpc.design.stage import stage_limits, stage_weight
+from djmpc.design.stage import Limits, stage_limits, stage_weight
 from djmpc.identification.arx import regression_rows
 from djmpc.identification.one_step import OneStep
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import TerminalSet
+
+_NAME = "design_terminal"
 
 
 def design_terminal(
@@ -38,35 +40,47 @@ def design_terminal(
     >>> controller = djmpc.MPC(model, djmpc.QuadraticCost(1.0, 0.1))
     >>> controller = controller.replace(terminal=djmpc.design_terminal(controller))
     """
-    require_concrete((controller, reference), "design_terminal")
-    require_tracking(controller, "design_terminal")
+    require_concrete((controller, reference), _NAME)
+    require_tracking(controller, _NAME)
     if controller.predictor.averaging is not None:
         raise ValueError(
             "A terminal set cannot follow OffsetFree's average. Use ArtificialEquilibrium."
         )
-    model, weight = OneStep.of(controller.predictor), stage_weight(controller)
-    limits = stage_limits(controller, "design_terminal")
+    model = OneStep.of(controller.predictor)
+    weight = stage_weight(controller)
+    limits = stage_limits(controller, _NAME)
     if disturbance_bound is None:
         P, K = model.regulator(weight)
     else:
-        if not (data := controller.predictor.logged()) or model.offset.any():
-            raise ValueError("A robust design needs a predictor on data, without affine=True.")
-        bound = float(as_positive(disturbance_bound, "disturbance_bound"))
-        models = ModelSet.consistent_with(*regression_rows(data, model.sizes.lag), bound)
+        models = _consistent_models(controller, model, disturbance_bound)
         model = model._replace(theta=models.centre)
         P, K = robust_regulator(model, models, weight)
     if reference is None or not len(limits.rows):
         return TerminalSet(P)
+    rest = _stage_at_rest(model, limits, reference)
+    return TerminalSet(P, *admissible_set(model, K, limits, rest))
 
+
+def _consistent_models(controller: MPC, model: OneStep, disturbance_bound: float) -> ModelSet:
+    """Return the models that the controller's log allows."""
+    data = controller.predictor.logged()
+    if not data or model.offset.any():
+        raise ValueError("A robust design needs a predictor on data, without affine=True.")
+    bound = float(as_positive(disturbance_bound, "disturbance_bound"))
+    known, outputs = regression_rows(data, model.sizes.lag)
+    return ModelSet.consistent_with(known, outputs, bound)
+
+
+def _stage_at_rest(model: OneStep, limits: Limits, reference: Reference) -> np.ndarray:
+    """Return the stage at the setpoint, which must be strictly inside the limits."""
     if reference.u is None and reference.y is not None:
         raise ValueError("A terminal set needs the equilibrium input too: Reference(u=..., y=...).")
-    rest = model.steady @ np.concatenate(
-        [np.asarray(r, float)[0] for r in reference.rows(model.sizes, 1)]
-    )
+    setpoint = [np.asarray(rows, float)[0] for rows in reference.rows(model.sizes, 1)]
+    rest = model.steady @ np.concatenate(setpoint)
     level = limits.rows @ rest
     if np.any((level <= limits.lower) | (level >= limits.upper)):
         raise ValueError(
-            "The setpoint is not strictly inside the constraints, so the terminal set would be "
-            "empty. Move it, or use ArtificialEquilibrium."
+            "The setpoint is not strictly inside the constraints, "
+            "so the terminal set would be empty. Move it, or use ArtificialEquilibrium."
         )
-    return TerminalSet(P, *admissible_set(model, K, limits, rest))
+    return rest

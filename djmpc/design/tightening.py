@@ -12,11 +12,13 @@ from djmpc.arrays import Values, as_levels, require_concrete
 from djmpc.controllers.mpc import MPC
 from djmpc.design.prediction_error import one_step_error
 from djmpc.design.stage import stage_limits
-from djmpc.design.tube import error_effects, inside_tube, roomiest_tube, signal_range
+from djmpc.design.tube import inside_tube, roomiest_tube, signal_range, worst_effects
 from djmpc.identification.one_step import OneStep
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.spc import SPC
 from djmpc.problem.formulation import expect
+
+_NAME = "tighten"
 
 
 def tighten(controller: MPC, noise_bound: Values, *, feedback: bool = True) -> MPC:
@@ -39,24 +41,28 @@ def tighten(controller: MPC, noise_bound: Values, *, feedback: bool = True) -> M
     feedback
         Use a pre-stabilising feedback, chosen for the most room. An unstable plant needs it.
     """
-    require_concrete((controller, noise_bound), "tighten")
+    require_concrete((controller, noise_bound), _NAME)
     expect(controller, MPC, "controller", "MPC(predictor, cost)")
     m, p, lag, horizon = controller.sizes
     noise = as_levels(noise_bound, p, "noise_bound")
-    if not (data := controller.predictor.logged()) or controller.steps_per_solve != 1:
+    data = controller.predictor.logged()
+    if not data or controller.steps_per_solve != 1:
         raise ValueError("tighten needs a predictor on data, and steps_per_solve=1.")
     predictor = SPC(data, lag=lag, horizon=1, affine=controller.predictor.has_offset)
-    model, limits = OneStep.of(predictor), stage_limits(controller, "tighten")
-    lowest, highest = signal_range(model, limits, "tighten")
-    blur, to_known = np.r_[np.zeros(m), noise], model.steady[:-p]
-    error = one_step_error(
-        predictor, model, noise, to_known @ (lowest - blur), to_known @ (highest + blur)
-    )
+    model = OneStep.of(predictor)
+    limits = stage_limits(controller, _NAME)
+    allowed = signal_range(model, limits, _NAME)
+
+    signal_noise = np.r_[np.zeros(m), noise]
+    to_known = model.steady[:-p]
+    lowest_measured = to_known @ (allowed.lowest - signal_noise)
+    highest_measured = to_known @ (allowed.highest + signal_noise)
+    error = one_step_error(predictor, model, noise, lowest_measured, highest_measured)
 
     def margins(K: np.ndarray) -> np.ndarray:
-        total = np.cumsum(np.abs(error_effects(model, K, limits)) @ error, axis=0)
+        total = np.cumsum(worst_effects(model, K, limits, error), axis=0)
         return total + np.abs(limits.rows[:, -p:]) @ noise
 
     remedy = "record stronger or cleaner data, or use calibrate"
-    tube = roomiest_tube(model, limits, highest - lowest, margins, feedback=feedback, remedy=remedy)
+    tube = roomiest_tube(model, limits, allowed.widths, margins, feedback=feedback, remedy=remedy)
     return inside_tube(controller, Segmented(predictor, horizon=horizon), model, limits, tube)

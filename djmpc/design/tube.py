@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from djmpc.controllers.mpc import MPC
-from djmpc.design.invariant import admissible_set, maximum
+from djmpc.design.invariant import admissible_set, extremes
 from djmpc.design.stage import Limits, stage_weight
 from djmpc.identification.one_step import OneStep
 from djmpc.matrices import spectral_radius
@@ -18,6 +18,10 @@ from djmpc.problem.terminal import TerminalSet
 
 STEPS = 2000
 """Steps of the error's response that are summed to judge a feedback."""
+_INPUT_PRICES = np.logspace(-2, 3, 11)
+"""Of the regulators that are tried: the weight of the inputs, relative to the outputs."""
+_LEAST_WIDTH = 1e-9
+"""Keeps the depth inside a constraint defined if that has one side and no margin."""
 
 
 class Tube(NamedTuple):
@@ -28,18 +32,32 @@ class Tube(NamedTuple):
     """A stage."""
     margins: np.ndarray
     """A row a step ahead, and a column a constraint."""
+    depth: float
+    """How far `rest` is inside the narrowest limits, as a share of their widths."""
 
 
-def signal_range(model: OneStep, limits: Limits, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the largest (u, y) that the limits allow."""
+class SignalRange(NamedTuple):
+    """The least and the largest (u, y)."""
+
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    @property
+    def widths(self) -> np.ndarray:
+        """The length of each signal's range."""
+        return self.highest - self.lowest
+
+
+def signal_range(model: OneStep, limits: Limits, name: str) -> SignalRange:
+    """Return the range of (u, y) that the limits allow."""
     present = np.eye(limits.rows.shape[1])[model.states :]
-    lowest, highest = (np.array([s * maximum(s * row, limits) for row in present]) for s in (-1, 1))
+    lowest, highest = extremes(present, limits)
     if not np.isfinite([lowest, highest]).all() or np.any(lowest >= highest):
         raise ValueError(
-            f"{name} needs every input and output bounded on both sides, with room between, to "
-            "build an invariant set. Add wide InputBounds and OutputBounds."
+            f"{name} needs every input and output bounded on both sides, with room between, "
+            "to build an invariant set. Add wide InputBounds and OutputBounds."
         )
-    return lowest, highest
+    return SignalRange(lowest, highest)
 
 
 def responses(
@@ -47,7 +65,8 @@ def responses(
 ) -> np.ndarray:
     """Return how each constraint moves 0 to `steps` samples after `kick` is added to a stage."""
     stage, closed = model.under(K)
-    effects, state = [limits.rows @ kick], model.shift @ kick
+    effects = [limits.rows @ kick]
+    state = model.shift @ kick
     for _ in range(steps):
         effects.append(limits.rows @ stage @ state)
         state = closed @ state
@@ -60,6 +79,11 @@ def error_effects(model: OneStep, K: np.ndarray, limits: Limits, steps: int = ST
     return responses(model, K, limits, kick, steps)
 
 
+def worst_effects(model: OneStep, K: np.ndarray, limits: Limits, bound: np.ndarray) -> np.ndarray:
+    """Return the largest response to one error within `bound`, `(STEPS + 1, constraints)`."""
+    return np.abs(error_effects(model, K, limits)) @ bound
+
+
 def roomiest_tube(
     model: OneStep,
     limits: Limits,
@@ -70,38 +94,43 @@ def roomiest_tube(
     remedy: str,
 ) -> Tube:
     """Try no feedback and a range of regulators, and return the one that leaves the most room."""
-    m, p = model.sizes[:2]
-    gains = [np.zeros((m, model.states))]
-    for price in np.logspace(-2, 3, 11) if feedback else ():
-        weights = np.r_[np.zeros(model.states), np.r_[np.full(m, price), np.ones(p)] / widths**2]
-        gains.append(model.regulator(np.diag(weights))[1])
-    options = [(K, margins_under(K)) for K in gains if spectral_radius(model.under(K)[1]) < 1]
-    if not options:
+    no_feedback = np.zeros((model.sizes.inputs, model.states))
+    gains = [no_feedback]
+    if feedback:
+        gains += [_regulator(model, widths, price) for price in _INPUT_PRICES]
+    stable_gains = [K for K in gains if _stabilises(model, K)]
+    if not stable_gains:
         raise ValueError(
             "The data's model is unstable, so errors grow for ever. Use feedback=True."
         )
-    rated = [(*_roomiest_equilibrium(model, limits, found[-1]), K, found) for K, found in options]
-    room, rest, K, margins = max(rated, key=lambda option: option[0])
-    if room <= 0:
-        raise ValueError(
-            f"The tightened set is empty: the constraints narrow by {margins[-1].round(4)}. Widen "
-            f"the bounds{'' if feedback else ', use feedback=True'}, {remedy}."
-        )
-    return Tube(K, rest, margins)
+
+    tubes = [_deepest_tube(model, limits, K, margins_under(K)) for K in stable_gains]
+    best = max(tubes, key=lambda tube: tube.depth)
+    if best.depth <= 0:
+        narrowing = best.margins[-1].round(4)
+        problem = f"The tightened set is empty: the constraints narrow by {narrowing}."
+        if feedback:
+            raise ValueError(f"{problem} Widen the bounds, {remedy}.")
+        raise ValueError(f"{problem} Widen the bounds, use feedback=True, {remedy}.")
+    return best
 
 
 def terminal_weight(controller: MPC, model: OneStep) -> np.ndarray | None:
     """Return the Riccati terminal cost, if the controller asks for any terminal ingredient."""
-    return None if controller.terminal is None else model.regulator(stage_weight(controller))[0]
+    if controller.terminal is None:
+        return None
+    P, _ = model.regulator(stage_weight(controller))
+    return P
 
 
 def inside_tube(
     controller: MPC, predictor: Predictor, model: OneStep, limits: Limits, tube: Tube
 ) -> MPC:
     """Return the controller with narrowed bounds, and an invariant set at the end of its plans."""
-    horizon, P = controller.sizes.horizon, terminal_weight(controller, model)
+    horizon = controller.sizes.horizon
+    P = terminal_weight(controller, model)
     region = admissible_set(
-        model, tube.K, limits, tube.rest, lambda step: tube.margins[horizon + step]
+        model, tube.K, limits, tube.rest, margin=lambda step: tube.margins[horizon + step]
     )
     return controller.replace(
         predictor=predictor,
@@ -121,19 +150,41 @@ def narrowed(controller: MPC, margins: np.ndarray) -> list[Constraint]:
     return constraints
 
 
-def _roomiest_equilibrium(
-    model: OneStep, limits: Limits, margin: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """Return the depth of the model's deepest equilibrium inside the narrowed limits, and it."""
-    steady, p = model.steady, model.sizes.outputs
-    rows, widths = limits.rows @ steady, limits.upper - limits.lower
-    widths = np.where(np.isfinite(widths), widths, np.maximum(margin, 1e-9))
-    bounds = np.r_[limits.upper - margin, -limits.lower - margin]
+def _regulator(model: OneStep, widths: np.ndarray, input_price: float) -> np.ndarray:
+    """Return the optimal K when each signal is measured in the width of its range."""
+    m, p, _, _ = model.sizes
+    signal_weights = np.r_[np.full(m, input_price), np.ones(p)] / widths**2
+    _, K = model.regulator(np.diag(np.r_[np.zeros(model.states), signal_weights]))
+    return K
+
+
+def _stabilises(model: OneStep, K: np.ndarray) -> bool:
+    _, closed = model.under(K)
+    return spectral_radius(closed) < 1
+
+
+def _deepest_tube(model: OneStep, limits: Limits, K: np.ndarray, margins: np.ndarray) -> Tube:
+    """Return the tube around the model's deepest equilibrium, by a program in (u, y, depth)."""
+    p = model.sizes.outputs
+    steady = model.steady
+    final_margin = margins[-1]
+    widths = limits.upper - limits.lower
+    widths = np.where(np.isfinite(widths), widths, np.maximum(final_margin, _LEAST_WIDTH))
+
+    rows = limits.rows @ steady
     sides = np.block([[rows, widths[:, None]], [-rows, widths[:, None]]])
+    bounds = np.r_[limits.upper - final_margin, -limits.lower - final_margin]
     finite = np.isfinite(bounds)
     balance = np.c_[steady[-p:] - model.theta @ steady[:-p], np.zeros(p)]
-    depth = -np.eye(sides.shape[1])[-1]
+    depth = np.eye(sides.shape[1])[-1]
     result = linprog(
-        depth, sides[finite], bounds[finite], balance, model.offset, bounds=(None, None)
+        -depth,
+        A_ub=sides[finite],
+        b_ub=bounds[finite],
+        A_eq=balance,
+        b_eq=model.offset,
+        bounds=(None, None),
     )
-    return (result.x[-1], steady @ result.x[:-1]) if result.success else (-np.inf, steady[:, 0])
+    if not result.success:
+        return Tube(K=K, rest=steady[:, 0], margins=margins, depth=-np.inf)
+    return Tube(K=K, rest=steady @ result.x[:-1], margins=margins, depth=result.x[-1])
