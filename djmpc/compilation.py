@@ -6,18 +6,50 @@ benchmarks can measure.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jax.core import Tracer
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 P = ParamSpec("P")
 
 _QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Skeleton:
+    """All of a pytree but its arrays."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+    """With None in the place of each array."""
+
+    def fill(self, arrays: Iterable[Any]) -> Any:
+        """Return the pytree with these arrays."""
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def separate(tree: Any) -> tuple[Skeleton, list[Any]]:
+    """Return what is static in `tree`, and its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = []
+    static = []
+    for leaf in leaves:
+        if isinstance(leaf, Tracer) or eqx.is_array(leaf):
+            arrays.append(leaf)
+            static.append(None)
+        else:
+            static.append(leaf)
+    return Skeleton(structure, tuple(static)), arrays
 
 
 def is_tracing() -> bool:
@@ -32,7 +64,7 @@ def quick_options() -> dict[str, Any]:
 
 def quick_jit(function: Callable[P, T]) -> Callable[P, T]:
     """Like `equinox.filter_jit`, with `quick_options` when it is called at the top level."""
-    nested = eqx.filter_jit(function)
+    nested = _nested_jit(function)
 
     @functools.cache
     def top_level() -> Callable[P, T]:
@@ -45,6 +77,24 @@ def quick_jit(function: Callable[P, T]) -> Callable[P, T]:
         return compiled(*args, **kwargs)
 
     return wrapper
+
+
+def _nested_jit(function: Callable[..., T]) -> Callable[..., T]:
+    """A lean `equinox.filter_jit`, since a study traces its experiment at every call."""
+
+    def flat(skeleton: Skeleton, *arrays: Any) -> tuple[Skeleton, list[Any]]:
+        args, kwargs = skeleton.fill(arrays)
+        return separate(function(*args, **kwargs))
+
+    flat.__name__ = function.__name__
+    jitted = jax.jit(flat, static_argnums=0)
+
+    def call(*args: Any, **kwargs: Any) -> T:
+        skeleton, arrays = separate((args, kwargs))
+        result_skeleton, results = jitted(skeleton, *arrays)
+        return result_skeleton.fill(results)
+
+    return call
 
 
 @functools.cache
