@@ -1,6 +1,8 @@
 """Cut a study into blocks of runs, compute or load each, and put their results together."""
 
+import contextlib
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,6 +15,7 @@ from tqdm import tqdm
 
 from djmpc.studies.checkpoint import Checkpoint
 from djmpc.studies.execution import Program, map_runs, progress_bar
+from djmpc.studies.identity import identify
 from djmpc.studies.summary import Summary, merge, summarise
 
 _GIB = 2**30
@@ -106,15 +109,18 @@ class Blocks:
 
     def _resume(self, folder: str | os.PathLike[str]) -> Iterator[Any]:
         """Load the blocks that the checkpoint has, and compute and save the others."""
-        first_call = self._arguments(self._blocks[0])
-        checkpoint = Checkpoint(folder, self._identity(), first=self.program(*first_call))
-        finished = checkpoint.finished(len(self._blocks))
+        identity = identify(self.program.fingerprint(self._experiment), self._settings.devices)
+        points = [block.point for block in self._blocks]
+        checkpoint = Checkpoint(folder, self._recorded_settings(), identity, points)
+        self._verify(checkpoint)
+        checkpoint.restore_record()
+        finished = checkpoint.finished
         missing = [block for block, done in zip(self._blocks, finished, strict=True) if not done]
         computed = self.program.map(map(self._arguments, missing))
         try:
             for number, done in enumerate(finished):
                 if done:
-                    yield checkpoint.load(number)
+                    yield self.program.assemble(checkpoint.load(number))
                 else:
                     result = next(computed)
                     checkpoint.save(number, result)
@@ -122,8 +128,32 @@ class Blocks:
         finally:
             computed.close()
 
-    def _identity(self) -> dict[str, Any]:
-        """What a checkpoint records, to tell this study from another."""
+    def _verify(self, checkpoint: Checkpoint) -> None:
+        """Compute again as much of what is stored as the checkpoint asks for, and compare."""
+        numbers = checkpoint.to_recompute
+        calls = (self._arguments(self._blocks[number]) for number in numbers)
+        with contextlib.closing(self.program.map(calls)) as results:
+            for number, result in zip(numbers, results, strict=True):
+                checkpoint.compare(number, jax.tree.leaves(result))
+        if self._settings.summary:
+            return
+        for point, group in itertools.groupby(checkpoint.to_sample, self._point_of):
+            numbers = list(group)
+            for start in range(0, len(numbers), self._size):
+                self._verify_first_runs(checkpoint, point, numbers[start : start + self._size])
+
+    def _verify_first_runs(self, checkpoint: Checkpoint, point: int, numbers: list[int]) -> None:
+        """Compare the first run of each of these blocks, all in one call of the program."""
+        firsts = np.array([self._blocks[number].first for number in numbers], np.uint32)
+        result = self.program(*self._arguments_for(point, np.resize(firsts, self._size)))
+        for row, number in enumerate(numbers):
+            checkpoint.compare_first_run(number, [leaf[row] for leaf in jax.tree.leaves(result)])
+
+    def _point_of(self, number: int) -> int:
+        return self._blocks[number].point
+
+    def _recorded_settings(self) -> dict[str, Any]:
+        """The settings that a checkpoint must have been made with."""
         return {
             "key": np.asarray(jax.random.key_data(self._settings.key)).tolist(),
             "runs": self._settings.runs,
@@ -135,9 +165,12 @@ class Blocks:
     def _arguments(self, block: _Block) -> tuple[Any, ...]:
         """Return the arguments of `_run_block`. A short block is filled up with further runs."""
         indices = np.arange(block.first, block.first + self._size, dtype=np.uint32)
+        return self._arguments_for(block.point, indices)
+
+    def _arguments_for(self, point: int, indices: np.ndarray) -> tuple[Any, ...]:
         return (
             self._experiment,
-            self._points[block.point],
+            self._points[point],
             self._settings.key,
             indices,
             self._runs,

@@ -1,18 +1,19 @@
 """Run compiled batches on every core, device and host."""
 
 import functools
+import itertools
 import operator
 import re
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
-from weakref import WeakKeyDictionary
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import subjaxprs
+from jax.extend.core import ClosedJaxpr, subjaxprs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PRNGKeyArray
 from threadpoolctl import ThreadpoolController
@@ -20,20 +21,28 @@ from tqdm import tqdm
 
 from djmpc.arrays import cores
 from djmpc.compilation import quick_options
+from djmpc.studies.fingerprint import Fingerprint, fingerprint, fingerprint_of_arrays
 from djmpc.studies.hoisting import Split, hoist
+from djmpc.studies.tracing import trace
 
 T = TypeVar("T")
 _BATCHED_LAPACK = re.compile(r'@lapack_\w+.*num_batch_dims = "[1-9]')
 _PENDING_CALLS_A_THREAD = 2
-
-# By traced program, for as long as JAX's own cache of traces keeps it.
-_EXECUTABLES: WeakKeyDictionary[Any, dict[Any, "_Executables"]] = WeakKeyDictionary()
-_LARGEST_ARRAYS: WeakKeyDictionary[Any, dict[int, int]] = WeakKeyDictionary()
+_KEPT_PROGRAMS = 32
+_KEPT_SHARED_BYTES = 2**22
 
 
 def as_devices(devices: Sequence[Any] | None) -> tuple[Any, ...]:
     """Return the devices that were given, or by default all of them."""
-    return tuple(jax.devices() if devices is None else devices)
+    if devices is None:
+        return tuple(jax.devices())
+    given = tuple(devices) if isinstance(devices, Iterable) else ()
+    if not given or not all(isinstance(device, jax.Device) for device in given):
+        raise ValueError(
+            f"devices must list at least one JAX device, but is {devices!r:.60}. "
+            "Pass devices=jax.devices()[:1], or leave it out to use them all."
+        )
+    return given
 
 
 def progress_bar(total: int, label: str, unit: str, show: bool | None) -> tqdm:
@@ -62,11 +71,12 @@ def map_runs(
 
 
 class Program:
-    """`function(*arguments)`, compiled once for arrays like those of `example`.
+    """`function(*arguments)` as it is now, compiled for arrays like those of `example`.
 
-    Everything else in the arguments is fixed, and shares JAX's compilation cache. Results come
-    back as NumPy arrays, whole on every host. If `varying` is the position of an argument,
-    consecutive calls that differ in no other share the work that does not depend on it.
+    Everything else in the arguments is fixed. Programs that differ only in their constants share
+    their executables. Results come back as NumPy arrays, whole on every host. If `varying` is the
+    position of an argument, consecutive calls that differ in no other share the work that does
+    not depend on it.
     """
 
     def __init__(
@@ -78,23 +88,31 @@ class Program:
         varying: int | None = None,
     ) -> None:
         self._devices = tuple(devices)
-        traced = _trace(function, example)
-        self._program = traced.jaxpr
-        self._result_structure = jax.tree.structure(traced.out_info)
+        self._traced = trace(function, *example)
         self._example = _arrays(example)
         self._varies = [
             varying is None or position == varying
             for position, argument in enumerate(example)
             for _ in _arrays(argument)
         ]
+        self._known = _known(self._traced.code.fingerprint, self._devices, tuple(self._varies))
         self._last_shared: _SharedWork | None = None
+
+    def fingerprint(self, arguments: Any) -> Fingerprint:
+        """Return the fingerprint with the values of the constants, and of these arguments."""
+        values = [*self._traced.constants, *_arrays(arguments)]
+        return fingerprint(self._traced.code.jaxpr, values)
 
     def largest_array(self, axis: int) -> int:
         """Bytes of the largest intermediate array that has an axis of this length."""
-        known = _LARGEST_ARRAYS.setdefault(self._program.jaxpr, {})
-        if axis not in known:
-            known[axis] = _largest_array(self._program.jaxpr, axis)
-        return known[axis]
+        sizes = self._known.largest_arrays
+        if axis not in sizes:
+            sizes[axis] = _largest_array(self._traced.code.jaxpr, axis)
+        return sizes[axis]
+
+    def assemble(self, leaves: Sequence[Any]) -> Any:
+        """Return a result with these leaves."""
+        return self._traced.result.fill(leaves)
 
     def __call__(self, *arguments: Any) -> Any:
         return self._run(self._inputs(arguments))
@@ -118,25 +136,49 @@ class Program:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    @functools.cached_property
+    @property
     def _executables(self) -> "_Executables":
-        known = _EXECUTABLES.setdefault(self._program.jaxpr, {})
-        key = self._devices, tuple(self._varies)
-        if key not in known:
-            split = hoist(self._program, self._varies)
-            known[key] = _compile(split, self._placed(self._example), self._devices)
-        return known[key]
+        if self._known.executables is None:
+            varies = [False] * len(self._constants) + self._varies
+            split = hoist(ClosedJaxpr(self._traced.code.jaxpr, []), varies)
+            example = self._placed([*self._traced.constants, *self._example])
+            self._known.executables = _compile(split, example, self._devices)
+        return self._known.executables
+
+    @functools.cached_property
+    def _constants(self) -> list[Any]:
+        return self._usable(self._traced.constants)
 
     def _inputs(self, arguments: tuple[Any, ...]) -> list[Any]:
-        """Return the arrays of a call, and then the shared work's results for them."""
+        """Return the constants, the arrays of a call, and the shared work's results for them."""
         arrays = _arrays(arguments)
-        placed = arrays if self._at_home(arrays) else self._placed(arrays)
-        if self._executables.shared is None:
+        placed = [*self._constants, *self._usable(arrays)]
+        shared = self._executables.shared
+        if shared is None:
             return placed
         steady = [array for array, varies in zip(arrays, self._varies, strict=True) if not varies]
         if self._last_shared is None or not self._last_shared.holds_for(steady):
-            self._last_shared = _SharedWork(steady, self._executables.shared(*placed))
+            self._last_shared = _SharedWork(steady, self._shared_results(shared, arrays, placed))
         return [*placed, *self._last_shared.results]
+
+    def _shared_results(
+        self, shared: Callable[..., list[Array]], arrays: list[Any], placed: list[Any]
+    ) -> list[Array]:
+        """Do the shared work, unless the program last did it for the same values."""
+        if self._traced.code.fingerprint.has_callbacks:  # They may read anything.
+            return shared(*placed)
+        inputs = [*self._traced.constants, *arrays]
+        read = fingerprint_of_arrays(itertools.compress(inputs, self._executables.shared_reads))
+        digests = read.structure, read.values
+        results = self._known.shared_results.get(digests)
+        if results is None:
+            results = shared(*placed)
+            small = sum(result.nbytes for result in results) <= _KEPT_SHARED_BYTES
+            self._known.shared_results = {digests: results} if small else {}
+        return results
+
+    def _usable(self, arrays: list[Any]) -> list[Any]:
+        return arrays if self._at_home(arrays) else self._placed(arrays)
 
     def _at_home(self, arrays: list[Any]) -> bool:
         """Whether a call can take these arrays as they are, which is faster than placing them."""
@@ -155,8 +197,7 @@ class Program:
         return [replicate(array) for array in arrays]
 
     def _run(self, inputs: list[Any]) -> Any:
-        results = [np.asarray(result) for result in self._executables.rest(*inputs)]
-        return jax.tree.unflatten(self._result_structure, results)
+        return self.assemble([np.asarray(result) for result in self._executables.rest(*inputs)])
 
 
 class _SharedWork(NamedTuple):
@@ -171,9 +212,25 @@ class _SharedWork(NamedTuple):
 
 class _Executables(NamedTuple):
     shared: Callable[..., list[Array]] | None
+    shared_reads: list[bool]
     rest: Callable[..., list[Array]]
     concurrent: bool
     """Whether several threads may call `rest` at once."""
+
+
+@dataclass
+class _Known:
+    """What has been worked out for one program, whatever its constants."""
+
+    executables: _Executables | None = None
+    largest_arrays: dict[int, int] = field(default_factory=dict)
+    shared_results: dict[tuple[str, str], list[Array]] = field(default_factory=dict)
+    """The latest, by the digests of the arrays that they depend on."""
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _known(program: Fingerprint, devices: tuple[Any, ...], varies: tuple[bool, ...]) -> _Known:
+    return _Known()
 
 
 def _compile(split: Split, example: list[Any], devices: Sequence[Any]) -> _Executables:
@@ -185,12 +242,12 @@ def _compile(split: Split, example: list[Any], devices: Sequence[Any]) -> _Execu
     concurrent = on_cpu and len(devices) == 1 and not _BATCHED_LAPACK.search(rest.as_text())
     options = quick_options() if on_cpu else {}
     if not shared.out_info:
-        return _Executables(shared=None, rest=rest.compile(options), concurrent=concurrent)
+        return _Executables(None, split.shared_reads, rest.compile(options), concurrent)
     with ThreadPoolExecutor(1) as pool:
         compiling_shared = pool.submit(shared.compile, options)
         compiled_rest = rest.compile(options)
         compiled_shared = compiling_shared.result()
-    return _Executables(shared=compiled_shared, rest=compiled_rest, concurrent=concurrent)
+    return _Executables(compiled_shared, split.shared_reads, compiled_rest, concurrent)
 
 
 def _arrays(tree: Any) -> list[Any]:
@@ -213,25 +270,6 @@ def _everywhere(devices: Sequence[Any]) -> Any:
     if len(devices) == 1:
         return jax.sharding.make_single_device_sharding(devices[0])
     return NamedSharding(_mesh(devices), PartitionSpec())
-
-
-def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    """Trace `function` in the arrays among its arguments. Every other leaf is static."""
-    leaves, structure = jax.tree.flatten(arguments)
-    fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    return _jit(function).trace(structure, fixed, arrays)
-
-
-@functools.cache
-def _jit(function: Callable[..., Any]) -> Any:
-    def call(structure: Any, fixed: tuple[Any, ...], arrays: list[Any]) -> Any:
-        leaves = [
-            leaf if array is None else array for leaf, array in zip(fixed, arrays, strict=True)
-        ]
-        return function(*jax.tree.unflatten(structure, leaves))
-
-    return jax.jit(call, static_argnums=(0, 1))
 
 
 @functools.cache

@@ -15,6 +15,8 @@ class Split(NamedTuple):
 
     shared: Callable[..., list[Any]]
     rest: Callable[..., list[Any]]
+    shared_reads: list[bool]
+    """For each argument, whether `shared` depends on it."""
 
 
 def hoist(program: ClosedJaxpr, varies: Sequence[bool]) -> Split:
@@ -46,7 +48,17 @@ def hoist(program: ClosedJaxpr, varies: Sequence[bool]) -> Split:
     return Split(
         shared=_as_function(program, eqns=independent, outvars=passed, effects=set()),
         rest=_as_function(program, eqns=remaining, invars=[*jaxpr.invars, *passed]),
+        shared_reads=_reaches(jaxpr.invars, independent, passed),
     )
+
+
+def _reaches(inputs: list[Var], equations: list[JaxprEqn], outputs: list[Var]) -> list[bool]:
+    """For each of the inputs, whether the equations take it to one of the outputs."""
+    needed = set(outputs)
+    for equation in reversed(equations):
+        if needed.intersection(equation.outvars):
+            needed.update(_variables(equation.invars))
+    return [variable in needed for variable in inputs]
 
 
 def _is_compound(equation: JaxprEqn) -> bool:

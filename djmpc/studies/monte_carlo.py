@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite, as_key
 from djmpc.compilation import is_tracing
-from djmpc.solvers.kernel.library import backend, use_backend
+from djmpc.solvers.kernel.library import Backend, backend, use_backend
 from djmpc.studies.blocks import Blocks, Point, Settings
 from djmpc.studies.checkpoint import OtherResults, stored_block_size
 from djmpc.studies.execution import as_devices, map_runs
@@ -48,8 +48,8 @@ def monte_carlo(
     Parameters
     ----------
     experiment
-        Returns any pytree of arrays. Calling again with the same function does not recompile;
-        to change values without that, bind them as arrays with `equinox.Partial`.
+        Returns any pytree of arrays. Every call traces it anew, so it sees the present values of
+        all that it reads. Other numbers in the same operations do not recompile.
     summary
         Keep only running statistics, and return them as a `Summary`.
     checkpoint
@@ -142,12 +142,20 @@ def _run_in_blocks(
             blocks = Blocks(experiment, points, settings, chunk)
     try:
         return blocks.collect()
-    except OtherResults:
-        if backend() == "jax":
+    except OtherResults as refusal:
+        if refusal.backend == backend() or not _is_available(refusal.backend):
             raise
         # The backends count iterations differently, so a study goes on where it began.
-        with use_backend("jax"):
+        with use_backend(refusal.backend):
             return Blocks(experiment, points, settings, chunk).collect()
+
+
+def _is_available(name: Backend) -> bool:
+    try:
+        with use_backend(name):
+            return True
+    except ValueError:
+        return False
 
 
 def _run_traced(experiment: Callable[..., Any], points: Sequence[Point], settings: Settings) -> Any:

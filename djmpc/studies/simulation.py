@@ -10,13 +10,14 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite, is_concrete
-from djmpc.compilation import quick_jit
 from djmpc.controllers.interface import Controller, StepInfo
 from djmpc.data.trajectory import Trajectory, as_signal, default_names
 from djmpc.operations import varying_alike
 from djmpc.plants.interface import Plant
 from djmpc.plants.noise import Draws, Noise, as_noise, disturbed_step, draw
 from djmpc.problem.reference import Reference
+from djmpc.studies.mistakes import require_loop, require_plant
+from djmpc.studies.present import present_controller, present_jit, present_plant
 from djmpc.studies.run import Run
 
 
@@ -32,6 +33,7 @@ def record(
 
     The other arguments are as for `simulate`.
     """
+    require_plant(plant, following=[u], usage="record(plant, u)")
     u = as_signal(as_finite(u, "u"), "u")
     if u.shape[1] != plant.inputs:
         raise ValueError(
@@ -39,12 +41,20 @@ def record(
             "Time is the first axis."
         )
     x0 = None if x0 is None else as_finite(x0, "x0")
-    return Trajectory(u, _record(plant, x0, u, as_noise(noise), key))
+    plant, x0 = present_plant(plant, x0, u.dtype)
+    return Trajectory(u, _record(_given_noise(noise), plant, x0, u, key))
 
 
-@quick_jit
+def _given_noise(noise: Noise | Values | None) -> Noise | Array | None:
+    """Convert the argument `noise`. A masked entry becomes NaN: that measurement is lost."""
+    if isinstance(noise, np.ma.MaskedArray):
+        noise = np.where(np.ma.getmaskarray(noise), np.nan, noise.data)
+    return as_noise(noise)
+
+
+@present_jit
 def _record(
-    plant: Plant, x0: Array | None, u: Array, noise: Any, key: PRNGKeyArray | None
+    noise: Any, plant: Plant, x0: Array | None, u: Array, key: PRNGKeyArray | None
 ) -> Array:
     x = plant.initial_state(x0).astype(u.dtype)
     draws = draw(noise, plant, len(u), key)
@@ -76,16 +86,20 @@ def simulate(
         Without, the plant first runs from `x0` with zero input until the window is full.
     noise
         A noise model, which needs `key`, or a `(steps, p)` array added to the measurements.
+        A masked entry counts as NaN.
     """
+    require_loop(plant, controller, reference)
     steps = as_count(steps, "steps")
     _require_compatible(plant, controller)
     x0 = None if x0 is None else as_finite(x0, "x0")
-    noise = as_noise(noise)
+    noise = _given_noise(noise)
     filling = controller.sizes.lag if past is None else 0
     dtype = _precision(plant, controller)
-    x, window, draws = _start(plant, x0, noise, key, filling, steps, dtype)
+    plant, x0 = present_plant(plant, x0, dtype)
+    controller = present_controller(controller)
+    x, window, draws = _start(noise, plant, x0, key, filling, steps, dtype)
     state = controller.init(window if past is None else past, reference)
-    return _closed_loop(plant, controller, state, reference, x, draws, steps)
+    return _closed_loop(controller, plant, state, reference, x, draws, steps)
 
 
 def _require_compatible(plant: Plant, controller: Controller) -> None:
@@ -103,11 +117,11 @@ def _require_compatible(plant: Plant, controller: Controller) -> None:
         )
 
 
-@quick_jit
+@present_jit
 def _start(
+    noise: Any,
     plant: Plant,
     x0: Array | None,
-    noise: Any,
     key: PRNGKeyArray | None,
     filling: int,
     steps: int,
@@ -140,9 +154,9 @@ def _draw_with_filling(
 def _precision(plant: Plant, controller: Controller) -> Any:
     """The plant's own floating-point type, or the controller's if it holds no array."""
     for source in (plant, controller):
-        arrays = jax.tree.leaves(eqx.filter(source, eqx.is_inexact_array))
-        if arrays:
-            return arrays[0].dtype
+        for leaf in jax.tree.leaves(source):
+            if eqx.is_inexact_array(leaf):
+                return leaf.dtype
     return float
 
 
@@ -169,10 +183,10 @@ class _Sample(NamedTuple):
     info: StepInfo
 
 
-@quick_jit
+@present_jit
 def _closed_loop(
-    plant: Plant,
     controller: Controller,
+    plant: Plant,
     state: Any,
     reference: Reference,
     x: Array,
