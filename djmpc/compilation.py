@@ -64,7 +64,7 @@ def quick_options() -> dict[str, Any]:
 
 def quick_jit(function: Callable[P, T]) -> Callable[P, T]:
     """Like `equinox.filter_jit`, with `quick_options` when it is called at the top level."""
-    nested = _nested_jit(function)
+    nested = nested_jit(function)
 
     @functools.cache
     def top_level() -> Callable[P, T]:
@@ -79,15 +79,18 @@ def quick_jit(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def _nested_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """A lean `equinox.filter_jit`, since a study traces its experiment at every call."""
+def nested_jit(function: Callable[..., T], *, inline: bool = False) -> Callable[..., T]:
+    """A lean `equinox.filter_jit`, since a study traces its experiment at every call.
+
+    With `inline` the caller's program gets the operations themselves, in place of a call.
+    """
 
     def flat(skeleton: Skeleton, *arrays: Any) -> tuple[Skeleton, list[Any]]:
         args, kwargs = skeleton.fill(arrays)
         return separate(function(*args, **kwargs))
 
     flat.__name__ = function.__name__
-    jitted = jax.jit(flat, static_argnums=0)
+    jitted = jax.jit(flat, static_argnums=0, inline=inline)
 
     def call(*args: Any, **kwargs: Any) -> T:
         skeleton, arrays = separate((args, kwargs))

@@ -60,12 +60,17 @@ def present_jit(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def wrapper(*arguments: Any) -> T:
-        nodes = jax.tree.leaves(arguments[0], is_leaf=_is_foreign)
-        if any(_is_foreign(node) and not _is_function(node) for node in nodes):
+        if has_foreign_class(arguments[0]):
             return jitted(_with_values(trace(function, *arguments)), *arguments)
         return jitted(None, *arguments)
 
     return wrapper
+
+
+def has_foreign_class(tree: Any) -> bool:
+    """Whether `tree` holds a module of a user's own class, other than a function."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_foreign)
+    return any(_is_foreign(node) and not _is_function(node) for node in nodes)
 
 
 class _PresentPlant(Plant):

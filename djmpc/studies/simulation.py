@@ -10,14 +10,16 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite, is_concrete
+from djmpc.compilation import is_tracing, nested_jit
 from djmpc.controllers.interface import Controller, StepInfo
+from djmpc.controllers.mpc import MPC
 from djmpc.data.trajectory import Trajectory, as_signal, default_names
 from djmpc.operations import varying_alike
 from djmpc.plants.interface import Plant
 from djmpc.plants.noise import Draws, Noise, as_noise, disturbed_step, draw
 from djmpc.problem.reference import Reference
 from djmpc.studies.mistakes import require_loop, require_plant
-from djmpc.studies.present import present_controller, present_jit, present_plant
+from djmpc.studies.present import has_foreign_class, present_controller, present_jit, present_plant
 from djmpc.studies.run import Run
 
 
@@ -93,13 +95,35 @@ def simulate(
     _require_compatible(plant, controller)
     x0 = None if x0 is None else as_finite(x0, "x0")
     noise = _given_noise(noise)
-    filling = controller.sizes.lag if past is None else 0
     dtype = _precision(plant, controller)
     plant, x0 = present_plant(plant, x0, dtype)
     controller = present_controller(controller)
+    in_one_piece = is_tracing() and type(controller) is MPC
+    if in_one_piece and not has_foreign_class((controller, noise)):
+        return _simulate_inline(plant, controller, reference, x0, past, noise, key, steps, dtype)
+    return _simulate(plant, controller, reference, x0, past, noise, key, steps, dtype)
+
+
+def _simulate(
+    plant: Plant,
+    controller: Controller,
+    reference: Reference,
+    x0: Array | None,
+    past: Trajectory | None,
+    noise: Noise | Array | None,
+    key: PRNGKeyArray | None,
+    steps: int,
+    dtype: Any,
+) -> Run:
+    filling = controller.sizes.lag if past is None else 0
     x, window, draws = _start(noise, plant, x0, key, filling, steps, dtype)
     state = controller.init(window if past is None else past, reference)
     return _closed_loop(controller, plant, state, reference, x, draws, steps)
+
+
+# A repeated study traces one call with few arrays much faster than four with a whole state.
+# Inlined, they stay apart for hoisting. Other controllers may need concrete values in `init`.
+_simulate_inline = nested_jit(_simulate, inline=True)
 
 
 def _require_compatible(plant: Plant, controller: Controller) -> None:
