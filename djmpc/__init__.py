@@ -64,6 +64,7 @@ from djmpc.problem.constraints import (
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.economic import EconomicCost, learn_cost
 from djmpc.problem.reference import Reference
+from djmpc.problem.sensor_range import SensorRange
 from djmpc.problem.soft import Soft
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality, TerminalSet
 from djmpc.solvers.active_set import ActiveSet
@@ -124,6 +125,7 @@ __all__ = [
     "SafetyFilter",
     "Segmented",
     "SelfTrigger",
+    "SensorRange",
     "SignalMatrix",
     "Soft",
     "SparseHankel",

@@ -1,9 +1,11 @@
 """Conversion and checking of users' values, whether they are concrete or traced."""
 
 import functools
+import numbers
 import operator
 import os
 from collections.abc import Callable, Sequence
+from decimal import Decimal
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -36,9 +38,12 @@ def require_concrete(tree: Any, name: str) -> None:
 
 
 def as_floats(value: Values, name: str) -> Array:
-    """Convert to a floating-point array. A concrete value stays concrete under `jit`."""
+    """Convert to a floating-point array. A concrete value stays concrete under `jit`.
+
+    Masked entries and None become NaN.
+    """
     try:
-        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        array = with_gaps(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind not in "biuf":
@@ -51,11 +56,34 @@ def as_floats(value: Values, name: str) -> Array:
     return array
 
 
+def with_gaps(value: Any) -> np.ndarray:
+    """Convert to a NumPy array, with NaN for None and for masked entries."""
+    if value is None:
+        return np.array(np.nan)
+    if isinstance(value, np.ma.MaskedArray):
+        real = value if value.dtype.kind in "fc" else value.astype(float)
+        return np.ma.filled(real, np.nan)
+    if isinstance(value, list | tuple) and not set(map(type, value)) <= {int, float}:
+        return np.asarray([with_gaps(item) for item in value])
+    array = np.asarray(value)
+    if array.dtype == object and all(map(_is_number_or_gap, array.flat)):
+        return array.astype(float)
+    if array.dtype.kind == "V" and jnp.issubdtype(array.dtype, jnp.floating):  # Such as bfloat16.
+        return array.astype(float)
+    return array
+
+
+def _is_number_or_gap(item: Any) -> bool:
+    return item is None or isinstance(item, numbers.Real | Decimal)
+
+
 def as_finite(value: Values, name: str) -> Array:
     """Like `as_floats`, and reject a concrete NaN or inf."""
     array = as_floats(value, name)
     if is_concrete(array) and not np.isfinite(np.asarray(array)).all():
-        raise ValueError(f"{name} holds NaN or inf. Every entry must be a finite number.")
+        raise ValueError(
+            f"{name} holds NaN or inf, or has a gap. Every entry must be a finite number."
+        )
     return array
 
 

@@ -6,6 +6,7 @@ benchmarks can measure.
 """
 
 import functools
+import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -36,6 +37,16 @@ class Skeleton:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
         return jax.tree.unflatten(self.structure, leaves)
+
+
+class Jittable(eqx.Module):
+    """A module whose bound methods `jax.jit` takes. That hashes it, which arrays would prevent."""
+
+    def __hash__(self) -> int:
+        try:
+            return super().__hash__()
+        except TypeError:
+            return id(self)
 
 
 def separate(tree: Any) -> tuple[Skeleton, list[Any]]:
@@ -111,6 +122,8 @@ def _known_options() -> dict[str, Any]:
     """XLA's options come and go, and it refuses one that it does not know."""
     known = {}
     for name, value in _QUICK.items():
+        if name in os.environ.get("XLA_FLAGS", ""):  # The user's own choice stands.
+            continue
         try:
             jax.jit(lambda: ()).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:

@@ -44,6 +44,14 @@ class Status(eqx.Enumeration):
         "A lower bound is above its upper bound, or a bound is NaN. Correct the bounds."
     )
     disconnected = "No plan arrives, and the buffer is empty. Lengthen the horizon."
+    sensor_lost = (
+        "A channel's readings have been missing for too long, so the plan rests on predictions of "
+        "it. Check the sensor; if its readings are right, give a `SensorRange` that holds them."
+    )
+    changed_controller = (
+        "The state was made by a controller with other parts. Call `state = controller.update("
+        "state)` to go on from it, or `init` to start again."
+    )
 
 
 def require(condition: Bool[ArrayLike, ""], otherwise: Status) -> Status:

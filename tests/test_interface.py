@@ -24,6 +24,7 @@ MEMBERS = {
     *("plan", "init", "sense", "step", "observe", "replace", "filter", "regions", "sizes"),
     *("predict", "coefficients", "evaluate", "estimate", "attach", "plot"),
     *("state_after", "steady_output", "ok", "status", "reference"),
+    *("update", "missing"),
 }
 """The methods and properties that are for users. The others serve the library's own parts."""
 RESULTS = Calibrated, Diagnosis, Excitation, RandomPlan, Solution, StepInfo, Summary, Tuned

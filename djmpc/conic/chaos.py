@@ -11,11 +11,13 @@ from scipy import stats
 from djmpc.arrays import Values, as_probability, require_concrete, select
 from djmpc.conic.chaos_program import NAME, ChaosProgram
 from djmpc.conic.host import on_host
-from djmpc.controllers import receding, sample
+from djmpc.controllers import receding
+from djmpc.controllers.filtering import Sample, Window
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
+from djmpc.controllers.record import Memory, carried_over, remember
+from djmpc.controllers.rules import Rules
 from djmpc.data.trajectory import Trajectory
 from djmpc.design.disturbances import stochastic_predictor
 from djmpc.matrices import square_root
@@ -25,7 +27,7 @@ from djmpc.problem.constraints import Bounds
 from djmpc.problem.formulation import checked
 from djmpc.problem.reference import Reference
 from djmpc.problem.weights import as_weight, weight_matrix
-from djmpc.status import Status
+from djmpc.status import Status, first_failure
 
 
 class RandomPlan(Plan):
@@ -52,7 +54,6 @@ class RandomPlan(Plan):
 class ChaosState(NamedTuple):
     """The state of a `PolynomialChaosMPC`. The memory's warm start is the backup."""
 
-    rules: Rules
     memory: Memory
 
 
@@ -110,13 +111,16 @@ class PolynomialChaosMPC(Designed):
 
     @property
     def sizes(self) -> Sizes:
-        return self.blueprint.result.controller.sizes
+        return self.blueprint.result.rules.sizes
 
     def plan(self, past: Trajectory, reference: Reference) -> RandomPlan:
         """Solve once, from the last `lag` rows of `past`. After a failure the plan is zero."""
         program = self.blueprint.result
         m, p, _, horizon = self.sizes
-        theta = _parameter(program, self.init(past).memory.window, reference)
+        u_past, y_past = (
+            part.astype(program.rules.dtype) for part in last_window(past, self.sizes)
+        )
+        theta = _parameter(program, (u_past, y_past), reference)
         columns = 1 + horizon * p
         shapes = [(horizon, m, columns), (horizon, p, columns), ()]
         status, (u, y, cost) = on_host(NAME, program.plan, shapes, theta)
@@ -132,20 +136,18 @@ class PolynomialChaosMPC(Designed):
         )
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> ChaosState:
-        controller = self.blueprint.arguments["controller"]
-        window = last_window(past, self.sizes)
-        dtype = controller.predictor.logged()[0].y.dtype
-        rules = Rules.of(controller.constraints, self.sizes, dtype)
-        states = sum(signal.size for signal in window)
-        no_backup = jnp.zeros((states, 1 + states), dtype)
-        return ChaosState(rules, remember(rules, no_backup, window))
+        rules = self.blueprint.result.rules
+        return ChaosState(remember(rules, _no_backup(rules), last_window(past, self.sizes)))
 
     def step(self, state: ChaosState, reference: Reference) -> tuple[Array, ChaosState, StepInfo]:
         return _step(self, state, reference)
 
     def observe(self, state: ChaosState, u: Values, y: Values) -> ChaosState:
-        memory = sample.observe(Filter(), state.memory, as_sample(u, y, self.sizes))
-        return state._replace(memory=memory)
+        return ChaosState(_observe(self, state.memory, as_sample(u, y, self.sizes)))
+
+    def update(self, state: ChaosState) -> ChaosState:
+        rules = self.blueprint.result.rules
+        return ChaosState(carried_over(rules, _no_backup(rules), state.memory))
 
 
 def _safety_factor(risk: float, *, gaussian: bool) -> float:
@@ -176,15 +178,17 @@ def _step(
     chaos: PolynomialChaosMPC, state: ChaosState, reference: Reference
 ) -> tuple[Array, ChaosState, StepInfo]:
     program = chaos.blueprint.result
-    rules, memory = state
+    rules = program.rules
+    memory = state.memory
     theta = _parameter(program, memory.window, reference)
     backup = memory.warm_start
-    has_backup = (memory.age <= 1) & jnp.any(backup != 0)
+    has_backup = (memory.age <= 1) & receding.is_in_force(rules, memory) & jnp.any(backup != 0)
     shapes = [memory.plan.shape, backup.shape, ()]
     status, (inputs, next_backup, used_backup) = on_host(
         NAME, program.step, shapes, theta, backup, has_backup.astype(theta.dtype)
     )
 
+    status = first_failure(receding.require_readings(memory), status)
     replanned = memory._replace(
         warm_start=next_backup,
         plan=jnp.clip(inputs, *rules.input_range),
@@ -192,10 +196,22 @@ def _step(
     )
     memory = select(status == Status.solved, replanned, memory)
     info = StepInfo(
-        status=status,
+        status=receding.with_lost_sensors(rules, memory, status),
         iterations=1 + used_backup.astype(jnp.int32),
         violation=memory.violation,
         details={"backup": used_backup > 0},
     )
     u = receding.present_input(rules, memory, status, reference)
-    return u, ChaosState(rules, memory), info
+    return u, ChaosState(memory), info
+
+
+@eqx.filter_jit
+def _observe(chaos: PolynomialChaosMPC, memory: Memory, sample: Sample) -> Memory:
+    program = chaos.blueprint.result
+    return receding.observe(program.rules.sensors, memory, sample, program.filter.predict)
+
+
+def _no_backup(rules: Rules) -> Array:
+    m, p, lag, _ = rules.sizes
+    states = lag * (m + p)
+    return jnp.zeros((states, 1 + states), rules.dtype)

@@ -17,7 +17,9 @@ import scipy.sparse
 from scipy.linalg import solve_discrete_lyapunov
 
 from djmpc.conic.host import SOLVED, Answer, outcome
+from djmpc.controllers.filtering import Filter
 from djmpc.controllers.mpc import MPC
+from djmpc.controllers.rules import Rules
 from djmpc.design.invariant import admissible_set
 from djmpc.design.lmi import import_cvxpy
 from djmpc.design.stage import Limits, stage_limits
@@ -72,6 +74,9 @@ class ChaosProgram:
         prediction = predictor.prediction(jnp.asarray(root))
         condensed = condense(prediction, model.sizes, parts_of(self.controller), preview=True)
         self.layout = condensed.layout
+        dtype = prediction.gain.dtype
+        self.rules = Rules.of(controller.constraints, model.sizes, dtype, predictor.logged())
+        self.filter = Filter.of(prediction.gain, model.sizes)
         self._u = np.asarray(condensed.signals.u, float)[lag:]
         self._y = np.asarray(condensed.signals.y, float)[lag:]
         self._next_window = np.asarray(condensed.signals.state(1), float)

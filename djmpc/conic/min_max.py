@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import Values, as_positive, finite_part, is_concrete, require_concrete
 from djmpc.conic.host import on_host
 from djmpc.conic.min_max_program import NAME, MinMaxProgram
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
-from djmpc.controllers.record import Rules
+from djmpc.controllers.rules import Rules
+from djmpc.controllers.sensors import next_gaps
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.matrices import block_diag, square_root
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.constraints import Bounds, InputBounds, OutputBounds, Polytope
 from djmpc.problem.costs import QuadraticCost
+from djmpc.problem.formulation import checked
 from djmpc.problem.parts import Signals
 from djmpc.problem.reference import Reference
 from djmpc.problem.weights import as_weight, weight_matrix
@@ -33,6 +35,16 @@ class MinMaxState(NamedTuple):
     """NaN until `sense` has given this sample's."""
     gain: Float[Array, "m n"]
     """The last good one."""
+    expected: Float[Array, " n"]
+    """The prediction of x, for entries that are missing. NaN at the first sample."""
+    gaps: Int[Array, " n"]
+
+
+class _Design(NamedTuple):
+    program: MinMaxProgram
+    rules: Rules
+    model: Float[np.ndarray, "n known"]
+    """The least-squares map from (x, u) to the next x."""
 
 
 class MinMaxMPC(Designed):
@@ -42,6 +54,7 @@ class MinMaxMPC(Designed):
     so the reference is `Reference()`. If the first problem is feasible and no disturbance acts in
     the loop, the constraints always hold, and the cost from each step on is at most that step's
     `details["cost_bound"]`. After a failed solve it applies its last gain, inside `InputBounds`.
+    A missing state is predicted by least squares, and the guarantee does not cover that.
 
     The input depends on the present state: in a loop of your own, call `sense` before `step`. Each
     step is a semidefinite program on the host, with the limits of `PolynomialChaosMPC`.
@@ -97,7 +110,9 @@ class MinMaxMPC(Designed):
             "ellipsoid": ellipsoid,
         }
         program = MinMaxProgram(known, following, bound=bound, weight=weight, limits=limits)
-        self.blueprint = Blueprint(arguments, program)
+        rules = Rules.of(constraints, sizes, dtype, logs)
+        model = np.linalg.lstsq(known, following)[0].T.astype(dtype)
+        self.blueprint = Blueprint(arguments, _Design(program, rules, model))
 
     @property
     def sizes(self) -> Sizes:
@@ -114,18 +129,23 @@ class MinMaxMPC(Designed):
             )
         m, n, _, _ = self.sizes
         dtype = self.blueprint.arguments["data"][0].y.dtype
-        return MinMaxState(x=jnp.full(n, jnp.nan, dtype), gain=jnp.zeros((m, n), dtype))
+        unknown = jnp.full(n, jnp.nan, dtype)
+        gain = jnp.zeros((m, n), dtype)
+        return MinMaxState(x=unknown, gain=gain, expected=unknown, gaps=jnp.zeros(n, jnp.int32))
 
     def sense(self, state: MinMaxState, y: Values) -> MinMaxState:
         any_input = state.gain[:, 0]
         _, x = as_sample(any_input, y, self.sizes)
-        return state._replace(x=x.astype(state.x.dtype).ravel())
+        return _sense(self, state, x.astype(state.x.dtype).ravel())
 
     def step(self, state: MinMaxState, reference: Reference) -> tuple[Array, MinMaxState, StepInfo]:
-        return _step(self, state, reference)
+        return _step(self, state, checked(reference, None))
 
     def observe(self, state: MinMaxState, u: Values, y: Values) -> MinMaxState:
-        return state._replace(x=jnp.full_like(state.x, jnp.nan))
+        return _observe(self, state, *as_sample(u, y, self.sizes))
+
+    def missing(self, state: MinMaxState) -> Array:
+        return state.gaps > 0
 
 
 def _sizes(log: Trajectory) -> Sizes:
@@ -164,11 +184,31 @@ def _unit_rows(constraint: Bounds, sizes: Sizes) -> np.ndarray:
 
 
 @eqx.filter_jit
+def _sense(controller: MinMaxMPC, state: MinMaxState, x: Array) -> MinMaxState:
+    good = _believed(controller, x, state.expected)
+    return state._replace(x=jnp.where(good, x, state.expected), gaps=next_gaps(state.gaps, good))
+
+
+@eqx.filter_jit
+def _observe(controller: MinMaxMPC, state: MinMaxState, u: Array, y: Array) -> MinMaxState:
+    y = y.astype(state.x.dtype).ravel()
+    x = jnp.where(_believed(controller, y, state.expected), y, state.expected)
+    known = jnp.concatenate([x, u.astype(x.dtype).ravel()])
+    expected = controller.blueprint.result.model @ known
+    return state._replace(x=jnp.full_like(state.x, jnp.nan), expected=expected)
+
+
+def _believed(controller: MinMaxMPC, x: Array, expected: Array) -> Array:
+    m = controller.sizes.inputs
+    sensors = controller.blueprint.result.rules.sensors
+    return sensors.accepts(jnp.pad(x, (m, 0)), [jnp.pad(finite_part(expected), (m, 0))])[m:]
+
+
+@eqx.filter_jit
 def _step(
     controller: MinMaxMPC, state: MinMaxState, reference: Reference
 ) -> tuple[Array, MinMaxState, StepInfo]:
-    program = controller.blueprint.result
-    constraints = controller.blueprint.arguments["constraints"]
+    program, rules, _ = controller.blueprint.result
     sizes = controller.sizes
     shapes = [state.gain.shape, ()]
     status, (gain, cost_bound) = on_host(NAME, program.solve, shapes, state.x)
@@ -177,10 +217,11 @@ def _step(
     solved = status == Status.solved
 
     gain = jnp.where(solved, gain, state.gain)
-    lower, upper = Rules.of(constraints, sizes, gain.dtype).input_range
+    lower, upper = rules.input_range
     u = jnp.clip(gain @ finite_part(state.x), lower[0], upper[0])
+    present = jnp.all(state.gaps <= rules.sensors.patience)
     info = StepInfo(
-        status=status,
+        status=first_failure(status, require(present, Status.sensor_lost)),
         iterations=jnp.ones((), jnp.int32),
         violation=jnp.zeros_like(cost_bound),
         details={"cost_bound": jnp.where(solved, cost_bound, jnp.inf)},

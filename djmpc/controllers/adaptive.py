@@ -1,6 +1,6 @@
 """Data that follow the plant: MPC on a Hankel matrix that is updated online."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from djmpc.arrays import Values, as_finite, as_positive, per_channel, precise
 from djmpc.controllers import receding
+from djmpc.controllers.filtering import Filter, Sample, Window, blank_window, moved
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.online_hankel import Fit, Hankel, weakest_direction, with_newest
-from djmpc.controllers.record import Filter, Memory, Rules, Sample, Window, remember
+from djmpc.controllers.origin import Origin, step_up_to_date
+from djmpc.controllers.record import Memory, carried_over, remember
+from djmpc.controllers.rules import Rules
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.predictors.robust import RobustHankel
@@ -22,7 +25,7 @@ from djmpc.problem.condensing import condense
 from djmpc.problem.formulation import checked, parts_of
 from djmpc.problem.parts import Part, Product, Signals, Terms
 from djmpc.problem.reference import Reference
-from djmpc.status import Status
+from djmpc.status import Status, first_failure
 
 
 class AdaptiveState(NamedTuple):
@@ -32,11 +35,15 @@ class AdaptiveState(NamedTuple):
     hankel: Hankel
     """Oldest column first. Each is a trajectory by itself, so a pause leaves no seam."""
     recent: Window
-    """The last `lag + horizon` samples, NaN where there are none yet."""
+    """The last `lag + horizon` samples, NaN where there are none or one was missing."""
     alpha: Float[Array, " columns"]
     updating: Bool[Array, ""]
     excitation: Float[Array, ""]
     time: Int[Array, ""]
+    filter: Filter
+    """From the last fit, for missing outputs."""
+    origin: Origin
+    """Of the first data. The other parts are read at each step."""
 
 
 class AdaptiveMPC(Controller):
@@ -59,7 +66,7 @@ class AdaptiveMPC(Controller):
     freeze_below
         Keep the data as they are while the tracking cost of the window and the plan is below this.
     dither, key
-        Add uniform noise of this amplitude, a scalar or one a channel, inside the input bounds.
+        Add uniform noise of this amplitude, a scalar or one a channel, inside the bounds.
         It pauses while the data are kept.
     excitation_reward, excitation_goal
         Pay up to this much for each unit by which the next inputs move in the data's weakest
@@ -123,10 +130,23 @@ class AdaptiveMPC(Controller):
     def step(
         self, state: AdaptiveState, reference: Reference
     ) -> tuple[Array, AdaptiveState, StepInfo]:
-        return _step(self, state, checked(reference, self.controller.terminal))
+        checked(reference, self.controller.terminal, self.controller.constraints)
+        return step_up_to_date(self, lambda state: _step(self, state, reference), state)
+
+    def update(self, state: AdaptiveState) -> AdaptiveState:
+        """What was learned is kept, unless the predictor has other data or sizes."""
+        if state.origin.surely_is(_first_data(self)):
+            if self.controller.steps_per_solve == 1:
+                return state
+            return state._replace(
+                memory=receding.without_plan(_rules(self, state.hankel), state.memory)
+            )
+        new = _init(self, *(part[:0] for part in blank_window(self.sizes)))
+        memory = carried_over(_rules(self, new.hankel), None, state.memory)
+        return new._replace(memory=memory, time=state.time)
 
     def observe(self, state: AdaptiveState, u: Values, y: Values) -> AdaptiveState:
-        return _observe(state, as_sample(u, y, self.sizes))
+        return _observe(self, state, as_sample(u, y, self.sizes))
 
 
 class _Steering(Part):
@@ -156,22 +176,45 @@ def _predictor(adaptive: AdaptiveMPC) -> RobustHankel:
     return adaptive.controller.predictor
 
 
+def _first_data(adaptive: AdaptiveMPC) -> tuple[Any, ...]:
+    predictor = _predictor(adaptive)
+    return predictor.data, predictor.sizes, predictor.affine
+
+
+def _rules(adaptive: AdaptiveMPC, hankel: Hankel) -> Rules:
+    logs = _predictor(adaptive).logged()
+    return Rules.of(adaptive.controller.constraints, adaptive.sizes, hankel.dtype, logs)
+
+
 @eqx.filter_jit
+@precise
 def _init(adaptive: AdaptiveMPC, u: Array, y: Array) -> AdaptiveState:
     sizes = adaptive.sizes
     hankel = _predictor(adaptive).hankel_matrix()
     u = _padded(u, sizes.depth, hankel.dtype)
     y = _padded(y, sizes.depth, hankel.dtype)
-    rules = Rules.of(adaptive.controller.constraints, sizes, hankel.dtype)
+    rules = _rules(adaptive, hankel)
+    alpha = jnp.zeros_like(hankel[0])
+    believed = jax.vmap(rules.sensors.accepts)(jnp.hstack([u, y]))
+    recent = _where_believed(believed, (u, y))
     return AdaptiveState(
         memory=remember(rules, None, (u[-sizes.lag :], y[-sizes.lag :])),
         hankel=hankel,
-        recent=(u, y),
-        alpha=jnp.zeros_like(hankel[0]),
+        recent=recent,
+        alpha=alpha,
         updating=jnp.array(True),
         excitation=jnp.zeros((), hankel.dtype),
         time=jnp.zeros((), jnp.int32),
+        filter=Filter.of(Fit.of(_predictor(adaptive), hankel, alpha).prediction.gain, sizes),
+        origin=Origin.of(_first_data(adaptive), hankel.dtype),
     )
+
+
+def _where_believed(believed: Bool[Array, "... channels"], signals: Window) -> Window:
+    """Return inputs and outputs with NaN for what was not measured, which must not become data."""
+    u, y = signals
+    of_u, of_y = jnp.split(believed, [u.shape[-1]], axis=-1)
+    return jnp.where(of_u, u, jnp.nan), jnp.where(of_y, y, jnp.nan)
 
 
 def _padded(signal: Array, rows: int, dtype: DTypeLike) -> Array:
@@ -181,12 +224,13 @@ def _padded(signal: Array, rows: int, dtype: DTypeLike) -> Array:
 
 
 @eqx.filter_jit
-def _observe(state: AdaptiveState, sample: Sample) -> AdaptiveState:
-    recent, age = receding.observe(Filter(), state.recent, state.memory.age, sample)
-    u, y = recent
-    lag = len(state.memory.window[0])
+def _observe(adaptive: AdaptiveMPC, state: AdaptiveState, sample: Sample) -> AdaptiveState:
+    sensors = _rules(adaptive, state.hankel).sensors
+    memory = receding.observe(sensors, state.memory, sample, state.filter.predict)
+    u, y = memory.window
+    recent = moved(state.recent, _where_believed(memory.gaps == 0, (u[-1], y[-1])))
     return state._replace(
-        memory=state.memory._replace(window=(u[-lag:], y[-lag:]), age=age),
+        memory=memory,
         hankel=with_newest(state.hankel, recent, state.updating),
         recent=recent,
         time=state.time + 1,
@@ -199,40 +243,54 @@ def _step(
     adaptive: AdaptiveMPC, state: AdaptiveState, reference: Reference
 ) -> tuple[Array, AdaptiveState, StepInfo]:
     controller = adaptive.controller
-    due = receding.is_due(state.memory, controller.steps_per_solve)
+    rules = _rules(adaptive, state.hankel).with_bounds(controller.constraints, reference)
+    unchanged = state.origin.status(_first_data(adaptive))
+    due = receding.is_due(rules, state.memory, controller.steps_per_solve)
+    due |= (unchanged != Status.solved) | bool(reference.bounded())
     state, status, iterations = receding.solve_if(
-        due, lambda: _replan(adaptive, state, reference), state
+        due, lambda: _replan(adaptive, state, rules, reference, unchanged), state
     )
-    rules = Rules.of(controller.constraints, adaptive.sizes, state.hankel.dtype)
-    u = receding.present_input(rules, _dithered(adaptive, state, rules), status, reference)
+    u = receding.present_input(rules, state.memory, status, reference)
+    u, state = _dithered(adaptive, state, rules, u)
+    status = receding.with_lost_sensors(rules, state.memory, status)
     details = {"excitation": state.excitation}
     return u, state, StepInfo(status, iterations, state.memory.violation, details)
 
 
-def _dithered(adaptive: AdaptiveMPC, state: AdaptiveState, rules: Rules) -> Memory:
-    """Return the memory with this sample's dither on its plan, inside the input bounds."""
+def _dithered(
+    adaptive: AdaptiveMPC, state: AdaptiveState, rules: Rules, u: Array
+) -> tuple[Array, AdaptiveState]:
+    """Add this sample's dither. It enters the plan too, lest it pass for an operator's input."""
     if adaptive.dither is None or adaptive.key is None:
-        return state.memory
-    plan = state.memory.plan
-    amplitude = adaptive.dither.astype(plan.dtype)
+        return u, state
+    memory = state.memory
+    amplitude = adaptive.dither.astype(u.dtype)
     key = jax.random.fold_in(jax.random.wrap_key_data(adaptive.key), state.time)
-    noise = amplitude * jax.random.uniform(key, amplitude.shape, plan.dtype, minval=-1, maxval=1)
-    noisy = plan + jnp.where(state.updating, noise, 0)[None]
-    return state.memory._replace(plan=jnp.clip(noisy, *rules.input_range))
+    noise = amplitude * jax.random.uniform(key, amplitude.shape, u.dtype, minval=-1, maxval=1)
+    noisy = rules.admissible(u + noise, memory.window[0][-1])
+    u = jnp.where(state.updating & ~rules.given, noisy, u)
+    plan = memory.plan.at[memory.age].set(u, mode="drop")
+    plan = jnp.where(receding.is_in_force(rules, memory), plan, memory.plan)
+    return u, state._replace(memory=memory._replace(plan=plan))
 
 
 def _replan(
-    adaptive: AdaptiveMPC, state: AdaptiveState, reference: Reference
+    adaptive: AdaptiveMPC,
+    state: AdaptiveState,
+    rules: Rules,
+    reference: Reference,
+    unchanged: Status,
 ) -> tuple[AdaptiveState, Status, Array]:
     """Solve on the present data, and decide whether to go on updating them."""
     controller = adaptive.controller
     window = state.memory.window
     fit = Fit.of(_predictor(adaptive), state.hankel, state.alpha)
-    steering, excitation = _steer(adaptive, state)
+    steering, excitation = _steer(adaptive, state, rules, reference)
 
     parts = (*parts_of(controller), steering)
     preview = reference.looks_ahead(adaptive.sizes)
     condensed = condense(fit.prediction, adaptive.sizes, parts, preview=preview)
+    condensed = condensed._replace(status=first_failure(unchanged, condensed.status))
     plan, _ = receding.plan(condensed, controller.constraints, controller.solver, window, reference)
 
     whitened = fit.whitened(window, plan)
@@ -247,11 +305,14 @@ def _replan(
         alpha=fit.alpha_of(whitened) if adaptive.remember_alpha else state.alpha,
         updating=~arrived,
         excitation=excitation,
+        filter=Filter.of(fit.prediction.gain, adaptive.sizes),
     )
     return new, plan.status, plan.iterations
 
 
-def _steer(adaptive: AdaptiveMPC, state: AdaptiveState) -> tuple[_Steering, Float[Array, ""]]:
+def _steer(
+    adaptive: AdaptiveMPC, state: AdaptiveState, rules: Rules, reference: Reference
+) -> tuple[_Steering, Float[Array, ""]]:
     """Return the part that steers this solve, and the excitation that sets its force."""
     recent_inputs, _ = state.recent
     excitation, direction = weakest_direction(
@@ -261,7 +322,7 @@ def _steer(adaptive: AdaptiveMPC, state: AdaptiveState) -> tuple[_Steering, Floa
     force = pay.astype(state.hankel.dtype) * direction
     decided = None
     if adaptive.increments:
-        decided = jnp.take(state.memory.plan, state.memory.age, axis=0, mode="clip")
+        decided = receding.present_input(rules, state.memory, Status.solved, reference)
     return _Steering(decided, force), excitation
 
 

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import Values, as_floats
+from djmpc.compilation import Jittable
+from djmpc.controllers.record import Memory
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.reference import Reference
@@ -26,11 +30,11 @@ class StepInfo(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """False if the input is a fallback."""
+        """False if the input is a fallback, or rests on a lost sensor."""
         return self.status == Status.solved
 
 
-class Controller(eqx.Module):
+class Controller(Jittable):
     """A feedback law as three pure functions. Each sample calls `step`, then `observe`."""
 
     senses: ClassVar[bool] = False
@@ -58,7 +62,30 @@ class Controller(eqx.Module):
 
     @abc.abstractmethod
     def observe(self, state: Any, u: Values, y: Values) -> Any:
-        """Move on a sample: `u` was really applied, and `y` was measured with it."""
+        """Move on a sample: `u` was really applied, and `y` was measured with it.
+
+        An entry that is NaN, None, masked or absurd is missing. A missing input is taken to be the
+        last one, and a missing output to be its prediction.
+        """
+
+    def update(self, state: Any) -> Any:
+        """Return a state that goes on from one of another controller, with its window and averages.
+
+        Call it after changing a controller whose loop is running.
+        """
+        return state
+
+    def missing(self, state: Any) -> Bool[Array, " p"]:
+        """Which outputs of the latest sample were missing."""
+        memory = self.memory_of(state)
+        if memory is None:
+            return jnp.zeros(self.sizes.outputs, bool)
+        return memory.gaps[..., self.sizes.inputs :] > 0
+
+    def memory_of(self, state: Any) -> Memory | None:
+        """The window, the gaps and the plan in a state, if it keeps them in this form."""
+        memory = getattr(state, "memory", None)
+        return memory if isinstance(memory, Memory) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +105,17 @@ class Designed(Controller):
     blueprint: Blueprint = eqx.field(static=True)
 
 
-def as_sample(u: Values, y: Values, sizes: Sizes) -> tuple[Array, Array]:
-    """Convert one input and one output, and check their shapes. NaN passes: it becomes a status."""
-    sample = as_floats(u, "u"), as_floats(y, "y")
-    for name, array, channels in zip("uy", sample, sizes, strict=False):
-        if array.shape != (channels,) and (array.shape, channels) != ((), 1):
-            raise ValueError(
-                f"{name} has shape {array.shape}, but one sample has shape {(channels,)}."
-            )
-    return sample
+def as_sample(u: Values | None, y: Values | None, sizes: Sizes) -> tuple[Array, Array]:
+    """Convert one input and one output, and check their shapes. What is missing becomes NaN."""
+    return _as_reading(u, sizes.inputs, "u"), _as_reading(y, sizes.outputs, "y")
+
+
+def _as_reading(value: Values | None, channels: int, name: str) -> Array:
+    if value is None or value is np.ma.masked:
+        value = np.full(channels, np.nan)
+    reading = as_floats(value, name)
+    if reading.shape != (channels,) and (reading.shape, channels) != ((), 1):
+        raise ValueError(
+            f"{name} has shape {reading.shape}, but one sample has shape {(channels,)}."
+        )
+    return reading

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
 from djmpc.arrays import Values, as_count, precise
 from djmpc.compilation import quick_jit
 from djmpc.controllers import receding, sample
+from djmpc.controllers.filtering import Window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
+from djmpc.controllers.origin import Origin, step_up_to_date, without_bounds
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import Memory, Record, Window, factorise, remember
+from djmpc.controllers.record import Memory, Record, carried_over, factorise, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Predictor, Sizes, last_window
 from djmpc.problem.condensing import Condensed, condense
@@ -23,20 +25,22 @@ from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.interface import Solver
 from djmpc.solvers.osqp import OSQP
 from djmpc.solvers.proximal import Proximal
+from djmpc.status import Status
 
 
 class MPCState(NamedTuple):
-    """The state of an `MPC`. After changing the controller, get a new one from `init`."""
+    """The state of an `MPC`."""
 
     record: Record
     memory: Memory
+    origin: Origin
 
 
 class MPC(Controller):
     """Receding-horizon control: minimise the cost over the predictor's trajectories.
 
     If a solve fails, the controller applies the rest of its last good plan and then holds the
-    last input of it, inside the input bounds, and it tries again every sample.
+    last input, inside the input and rate bounds, and it tries again every sample.
 
     Parameters
     ----------
@@ -96,7 +100,8 @@ class MPC(Controller):
 
     def plan(self, past: Trajectory, reference: Reference) -> Plan:
         """Solve once, from the last `lag` rows of `past`. In a loop, `step` is faster."""
-        return _plan(self, last_window(past, self.sizes), checked(reference, self.terminal))
+        reference = checked(reference, self.terminal, self.constraints)
+        return _plan(self, last_window(past, self.sizes), reference)
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> MPCState:
         """Condense and factorise the problem. The last `lag` rows of `past` are the window.
@@ -107,23 +112,45 @@ class MPC(Controller):
         preview = reference is not None and self._needs_preview(reference)
         window = last_window(past, self.sizes)
         # The record is a program of its own, so that a study can make it once for all runs.
-        record, start = _factorise(self, preview)
-        return MPCState(record, _remember(record.rules, start, window))
+        record, start, origin = _factorise(self, preview)
+        return MPCState(record, _remember(record.rules, start, window), origin)
+
+    def update(self, state: MPCState) -> MPCState:
+        if not state.origin.surely_is(without_bounds(self)):
+            return self._rebuilt(state, state.record.layout.preview)
+        record = with_own_bounds(state.record, self.constraints)
+        if self.steps_per_solve == 1:
+            return state._replace(record=record)
+        return MPCState(record, receding.without_plan(record.rules, state.memory), state.origin)
 
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
-        record, memory = state
-        if self._needs_preview(reference) and not record.layout.preview:
-            record, _ = _factorise(self, preview=True)
-        u, memory, info = sample.step(record, memory, reference)
-        # Handing back the very same record lets `scan` keep it out of its carry.
-        return u, MPCState(record, memory), info
+        if self._needs_preview(reference) and not state.record.layout.preview:
+            state = self._widened(state)
+
+        def attempt(state: MPCState) -> tuple[Array, MPCState, StepInfo]:
+            u, memory, info = _step(self, state, reference)
+            # Handing back the very same record lets `scan` keep it out of its carry.
+            return u, state._replace(memory=memory), info
+
+        return step_up_to_date(self, attempt, state)
 
     def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:
-        memory = sample.observe(state.record.filter, state.memory, as_sample(u, y, self.sizes))
+        memory = sample.observe(state.record, state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory)
 
+    def _rebuilt(self, state: MPCState, preview: bool) -> MPCState:
+        record, start, origin = _factorise(self, preview)
+        return MPCState(record, _carried_over(record.rules, start, state.memory), origin)
+
+    def _widened(self, state: MPCState) -> MPCState:
+        """Return the state with a record that takes a preview, and the plan if that still fits."""
+        wide = self._rebuilt(state, preview=True)
+        if wide.origin.structure != state.origin.structure:
+            return wide
+        return wide._replace(memory=state.memory._replace(warm_start=wide.memory.warm_start))
+
     def _needs_preview(self, reference: Reference) -> bool:
-        return checked(reference, self.terminal).looks_ahead(self.sizes)
+        return checked(reference, self.terminal, self.constraints).looks_ahead(self.sizes)
 
 
 def condensed(controller: MPC, *, preview: bool = False) -> Condensed:
@@ -167,16 +194,50 @@ def _plan(controller: MPC, window: Window, reference: Reference) -> Plan:
     return plan
 
 
+def as_it_stands(record: Record, origin: Origin, parts: Any, reference: Reference) -> Record:
+    """Return a state's record under the present bounds of `parts`, which has `constraints`.
+
+    If any other value of theirs has changed, the record fails with `changed_controller`.
+    """
+    if origin.trusted and not reference.bounded():
+        return record
+    unchanged = origin.status(without_bounds(parts))
+    return record.with_bounds(parts.constraints, reference).unless(unchanged)
+
+
+def is_outdated(present: Record, kept: Record) -> Bool[Array, ""]:
+    """Whether a plan may not stand, since the record is no longer the one that the state keeps."""
+    return (present.status != Status.solved) | ~present.has_bounds_of(kept)
+
+
+@eqx.filter_jit
+def _step(controller: MPC, state: MPCState, reference: Reference) -> tuple[Array, Memory, StepInfo]:
+    record = as_it_stands(state.record, state.origin, controller, reference)
+    due = None
+    if record.steps_per_solve > 1 and record is not state.record:
+        due = receding.is_due(record.rules, state.memory, record.steps_per_solve)
+        due |= is_outdated(record, state.record)
+    return sample.step(record, state.memory, reference, due=due)
+
+
 @quick_jit
 @precise
-def _factorise(controller: MPC, preview: bool) -> tuple[Record, Any]:
-    return factorise(
+def _factorise(controller: MPC, preview: bool) -> tuple[Record, Any, Origin]:
+    record, start = factorise(
         condensed(controller, preview=preview),
         controller.constraints,
         controller.solver,
         controller.steps_per_solve,
-        averaging=controller.predictor.averaging,
+        predictor=controller.predictor,
     )
+    return record, start, Origin.of(without_bounds(controller), record.rules.dtype)
+
+
+@quick_jit
+def with_own_bounds(record: Record, constraints: tuple[Constraint, ...]) -> Record:
+    """Return the record with the present values of these constraints' bounds."""
+    return record.with_bounds(constraints, Reference())
 
 
 _remember = quick_jit(remember)
+_carried_over = quick_jit(carried_over)

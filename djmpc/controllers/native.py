@@ -1,4 +1,4 @@
-"""A record as the kernel reads it: the structs of `sample.h`, and its two calls from JAX."""
+"""A record as the kernel reads it: the structs of `sample.h` and `filter.h`, and their calls."""
 
 from typing import Any, NamedTuple
 
@@ -9,8 +9,10 @@ from jax import ShapeDtypeStruct
 from jaxtyping import Array, Float, Int
 
 from djmpc.controllers import receding
+from djmpc.controllers.filtering import Filter, Sample, Window
 from djmpc.controllers.receding import Answer
-from djmpc.controllers.record import Filter, Memory, Record, Sample, Window
+from djmpc.controllers.record import Memory, Record
+from djmpc.controllers.sensors import NEVER_READ, Sensors
 from djmpc.solvers.active_set import ActiveSet
 from djmpc.solvers.kernel.library import backend
 from djmpc.solvers.kernel.primitive import COUNT, TILE, call_kernel
@@ -31,17 +33,19 @@ class Shape(NamedTuple):
     steps_per_solve: int = 0
     kept_outputs: int = 0
     conditions: int = 0
+    patience: int = 0
 
 
 class RecordTables(NamedTuple):
     """What `step` reads of a record, in the kernel's order."""
 
-    shape: Int[np.ndarray, " 7"]
+    shape: Int[np.ndarray, " 8"]
     problem: Tables
     status: Status
     window_residual: Float[Array, "conditions t"]
     window_size: Float[Array, " t"]
-    input_range: tuple[Array, Array]
+    input_range: Float[Array, "2 horizon m"]
+    rate_range: Float[Array, "2 horizon m"]
     given: Int[np.ndarray, " m"]
     overflow: Float[np.ndarray, ""]
 
@@ -54,6 +58,7 @@ class RecordTables(NamedTuple):
             steps_per_solve=record.steps_per_solve,
             kept_outputs=sizes.horizon * sizes.outputs if record.whole_plans else 0,
             conditions=len(record.window.residual),
+            patience=min(record.rules.sensors.patience, NEVER_READ - 1),
         )
         return cls(
             shape=np.array(shape, np.int32),
@@ -62,7 +67,8 @@ class RecordTables(NamedTuple):
             window_residual=record.window.residual,
             window_size=record.window.size,
             input_range=record.rules.input_range,
-            given=np.isin(np.arange(sizes.inputs), record.rules.given_inputs).astype(np.int32),
+            rate_range=record.rules.rate_range,
+            given=record.rules.given.astype(np.int32),
             overflow=receding.overflow(record.rules.dtype),
         )
 
@@ -70,19 +76,24 @@ class RecordTables(NamedTuple):
 class FilterTables(NamedTuple):
     """What `observe` reads of a record, in the kernel's order."""
 
-    shape: Int[np.ndarray, " 7"]
-    averages: Int[np.ndarray, ""]
+    shape: Int[np.ndarray, " 8"]
     averaging: Float[Array | np.ndarray, ""]
+    """Negative if the window holds no average."""
+    gain: Float[Array, "p known"]
+    possible: Float[Array, "2 channels"]
+    usual: Float[Array, "2 channels"]
 
     @classmethod
-    def of(cls, filter: Filter, window: Window) -> "FilterTables":
+    def of(cls, filter: Filter, sensors: Sensors, window: Window) -> "FilterTables":
         """Collect the arrays for a window like this one."""
         u, y = window
         shape = Shape(inputs=u.shape[1], outputs=y.shape[1], lag=len(u))
         return cls(
             shape=np.array(shape, np.int32),
-            averages=np.array(filter.averaging is not None, np.int32),
-            averaging=np.zeros((), u.dtype) if filter.averaging is None else filter.averaging,
+            averaging=np.array(-1, u.dtype) if filter.averaging is None else filter.averaging,
+            gain=filter.gain,
+            possible=sensors.possible,
+            usual=sensors.usual,
         )
 
 
@@ -105,28 +116,48 @@ def step(
     u = ShapeDtypeStruct((record.sizes.inputs,), record.rules.dtype)
     plan, answer = call_kernel(
         "step",
-        inputs=(RecordTables.of(record), memory.window, targets, flag),
-        state=_without_window(memory),
+        inputs=(RecordTables.of(record), memory.window, memory.gaps, targets, flag),
+        state=planned_part(memory),
         results=(u, Status.solved, COUNT),
         workspace=step_workspace(record),
-        reference=eqx.Partial(_step_in_jax, record, memory.window, targets, due),
+        reference=eqx.Partial(_step_in_jax, record, memory.window, memory.gaps, targets, due),
     )
-    return plan._replace(window=memory.window), answer
+    return plan._replace(window=memory.window, gaps=memory.gaps), answer
 
 
-def observe(filter: Filter, window: Window, age: Array, sample: Sample) -> tuple[Window, Array]:
-    """Like `receding.observe`."""
-    dtype = window[0].dtype
-    sample = sample[0].astype(dtype), sample[1].astype(dtype)
-    moved, _ = call_kernel(
+def observe(filter: Filter, sensors: Sensors, memory: Memory, sample: Sample) -> Memory:
+    """Like `receding.observe`, for the `observed_part` of a memory."""
+    dtype = memory.window[0].dtype
+    sample = sample[0].astype(dtype).ravel(), sample[1].astype(dtype).ravel()
+    (window, gaps, age), _ = call_kernel(
         "observe",
-        inputs=(FilterTables.of(filter, window), sample),
-        state=(window, age),
+        inputs=(FilterTables.of(filter, sensors, memory.window), sample),
+        state=(memory.window, memory.gaps, memory.age),
         results=(),
-        workspace=ShapeDtypeStruct((0,), dtype),
-        reference=eqx.Partial(_observe_in_jax, filter, sample),
+        workspace=observe_workspace(memory),
+        reference=eqx.Partial(_observe_in_jax, filter, sensors, sample),
     )
-    return moved
+    return memory._replace(window=window, gaps=gaps, age=age)
+
+
+def observe_workspace(memory: Memory) -> ShapeDtypeStruct:
+    """The memory that holds a sample while it is mended."""
+    return ShapeDtypeStruct(memory.gaps.shape, memory.window[0].dtype)
+
+
+def planned_part(memory: Memory) -> Memory:
+    """Leave only what a step changes."""
+    return memory._replace(window=None, gaps=None)
+
+
+def observed_part(memory: Memory) -> Memory:
+    """Leave only what a sample changes."""
+    return _observed(memory.window, memory.gaps, memory.age)
+
+
+def _observed(window: Window, gaps: Array, age: Array) -> Memory:
+    nothing = Memory._make(None for _ in Memory._fields)
+    return nothing._replace(window=window, gaps=gaps, age=age)
 
 
 def _counts(record: Record) -> Counts:
@@ -134,16 +165,13 @@ def _counts(record: Record) -> Counts:
     return Counts.of(record.factors, record.solver.iteration_limit(record.factors.rows.of_x))
 
 
-def _without_window(memory: Memory) -> Memory:
-    return memory._replace(window=None)
-
-
 def _step_in_jax(
-    record: Record, window: Window, targets: Array, due: Array | None, plan: Memory
+    record: Record, window: Window, gaps: Array, targets: Array, due: Array | None, plan: Memory
 ) -> tuple[Memory, Answer]:
-    memory, answer = receding.step(record, plan._replace(window=window), targets, due)
-    return _without_window(memory), answer
+    memory, answer = receding.step(record, plan._replace(window=window, gaps=gaps), targets, due)
+    return planned_part(memory), answer
 
 
-def _observe_in_jax(filter: Filter, sample: Sample, state: tuple[Window, Array]) -> Any:
-    return receding.observe(filter, *state, sample), ()
+def _observe_in_jax(filter: Filter, sensors: Sensors, sample: Sample, state: Any) -> Any:
+    new = receding.observe(sensors, _observed(*state), sample, filter.predict, filter.averaging)
+    return (new.window, new.gaps, new.age), ()

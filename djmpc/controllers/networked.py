@@ -9,9 +9,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from djmpc.arrays import Values, as_finite, is_concrete, per_channel, precise
 from djmpc.controllers import receding, sample
+from djmpc.controllers.filtering import Window, blank_window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
-from djmpc.controllers.mpc import MPC, condensed
-from djmpc.controllers.record import Memory, Record, Window, factorise, remember
+from djmpc.controllers.mpc import MPC, as_it_stands, condensed, is_outdated, with_own_bounds
+from djmpc.controllers.origin import Origin, step_up_to_date, without_bounds
+from djmpc.controllers.record import Memory, Record, carried_over, factorise, remember
+from djmpc.controllers.rules import Rules
 from djmpc.controllers.triggers import Trigger
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes, last_window
@@ -29,8 +32,8 @@ class NetworkedState(NamedTuple):
     """The references and prices for which the plan was made."""
     pending: Bool[Array, ""]
     """Whether a solve was wanted, and none has succeeded since."""
-    last_input: Float[Array, " m"]
     time: Int[Array, ""]
+    origin: Origin
 
 
 class NetworkedMPC(Controller):
@@ -39,7 +42,8 @@ class NetworkedMPC(Controller):
     The sensors keep their last `lag` samples and send them together, so one exchange that gets
     through is enough for a new plan. A plan is also replaced when the reference departs from the
     one that it was made for. `details["sent"]` marks the samples with a solve. When an outage
-    outlasts the plan, its last input is held and the status is `disconnected`.
+    outlasts the plan, or an operator leaves it, the last input is held and the status is
+    `disconnected`.
 
     Parameters
     ----------
@@ -86,12 +90,22 @@ class NetworkedMPC(Controller):
         """On a real network, pass `lost=True` at a sample whose exchange fails."""
         if np.ndim(lost):
             raise ValueError("step takes one flag. Give a pattern to NetworkedMPC(lost=...).")
-        reference = checked(reference, self.controller.terminal)
-        u, changed, info = _step(self, state, reference, jnp.asarray(lost, bool))
-        return u, changed._replace(record=state.record), info
+        reference = checked(reference, self.controller.terminal, self.controller.constraints)
+
+        def attempt(state: NetworkedState) -> tuple[Array, NetworkedState, StepInfo]:
+            u, new, info = _step(self, state, reference, jnp.asarray(lost, bool))
+            return u, new._replace(record=state.record, origin=state.origin), info
+
+        return step_up_to_date(self, attempt, state)
+
+    def update(self, state: NetworkedState) -> NetworkedState:
+        if state.origin.surely_is(without_bounds(self.controller)):
+            record = with_own_bounds(state.record, self.controller.constraints)
+            return state._replace(record=record, pending=np.array(True))
+        return _rebuilt(self.controller, state.memory)._replace(time=state.time)
 
     def observe(self, state: NetworkedState, u: Values, y: Values) -> NetworkedState:
-        memory = sample.observe(state.record.filter, state.memory, as_sample(u, y, self.sizes))
+        memory = sample.observe(state.record, state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory, time=state.time + 1)
 
 
@@ -121,7 +135,7 @@ def _init(controller: MPC, window: Window) -> NetworkedState:
         controller.constraints,
         controller.solver,
         steps_per_solve=1,
-        averaging=controller.predictor.averaging,
+        predictor=controller.predictor,
         whole_plans=True,
     )
     memory = remember(record.rules, start, window, whole_plans=True)
@@ -131,9 +145,16 @@ def _init(controller: MPC, window: Window) -> NetworkedState:
         memory=memory,
         targets=jnp.zeros((horizon, 2 * m + p), memory.plan.dtype),
         pending=jnp.array(True),
-        last_input=memory.plan[0],
         time=jnp.zeros((), jnp.int32),
+        origin=Origin.of(without_bounds(controller), memory.plan.dtype),
     )
+
+
+@eqx.filter_jit
+def _rebuilt(controller: MPC, old: Memory) -> NetworkedState:
+    new = _init(controller, blank_window(controller.sizes))
+    memory = carried_over(new.record.rules, new.memory.warm_start, old, whole_plans=True)
+    return new._replace(memory=memory)
 
 
 @eqx.filter_jit
@@ -143,27 +164,25 @@ def _step(
     if networked.lost is not None:
         lost |= networked.lost[state.time % len(networked.lost)]
     targets = _targets(reference, networked.sizes).astype(state.targets.dtype)
-    wanted = _wants_plan(networked, state, targets)
+    record = as_it_stands(state.record, state.origin, networked.controller, reference)
+    rules = record.rules
+    wanted = _wants_plan(networked, state, rules, targets) | is_outdated(record, state.record)
     sent = wanted & ~lost
-    u, memory, info = sample.step(state.record, state.memory, reference, due=sent)
+    u, memory, info = sample.step(record, state.memory, reference, due=sent)
 
-    rules = state.record.rules
     if networked.buffered:
-        stranded = lost & (memory.age >= networked.sizes.horizon)
+        stranded = lost & ~receding.can_follow(rules, memory)
     else:
         stranded = lost
-        held = receding.with_given(rules, state.last_input[None], reference)[0]
-        u = jnp.where(lost, held, u)
-    lower, upper = rules.input_range
-    u = jnp.where(stranded, jnp.clip(u, lower[0], upper[0]), u)
-    status = first_failure(require(~stranded, Status.disconnected), info.status)
+        held = receding.without_plan(rules, memory)
+        u = jnp.where(lost, receding.present_input(rules, held, Status.disconnected, reference), u)
+    status = first_failure(record.status, require(~stranded, Status.disconnected), info.status)
 
-    replaced = sent & info.ok
+    replaced = sent & receding.was_solved(info.status)
     new = state._replace(
         memory=memory,
         targets=jnp.where(replaced, targets, state.targets),
         pending=wanted & ~replaced,
-        last_input=u,
     )
     return u, new, StepInfo(status, info.iterations, info.violation, {"sent": sent})
 
@@ -174,13 +193,15 @@ def _targets(reference: Reference, sizes: Sizes) -> Float[Array, "horizon column
     return jnp.hstack([u, y, reference.prices(sizes)])
 
 
-def _wants_plan(networked: NetworkedMPC, state: NetworkedState, targets: Array) -> Bool[Array, ""]:
+def _wants_plan(
+    networked: NetworkedMPC, state: NetworkedState, rules: Rules, targets: Array
+) -> Bool[Array, ""]:
     """Whether to solve at this sample, if the network allows it."""
     memory = state.memory
     if networked.trigger is None:
-        due = receding.is_due(memory, networked.controller.steps_per_solve)
+        due = receding.is_due(rules, memory, networked.controller.steps_per_solve)
     else:
-        due = networked.trigger.fires(memory)
+        due = networked.trigger.fires(memory) | ~receding.can_follow(rules, memory)
     made_for_this_sample = memory.age == 0
     return state.pending | _departs_from_plan(state, targets) | made_for_this_sample | due
 

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, all_finite, as_count, finite_part, precise
-from djmpc.controllers import receding, sample, sqp
+from djmpc.controllers import receding, sqp
+from djmpc.controllers.filtering import Sample, Window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
+from djmpc.controllers.origin import Origin, step_up_to_date
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import Filter, Memory, Rules, Window, remember
+from djmpc.controllers.record import Memory, carried_over, remember
+from djmpc.controllers.rules import Rules
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import ExplicitPrice, Prediction, Sizes, last_window
 from djmpc.predictors.lifted import LiftedHankel
@@ -33,6 +36,8 @@ class NonlinearState(NamedTuple):
     model: tuple[Array, Status]
     """The gain and the status of `LiftedHankel.fit`."""
     memory: Memory
+    origin: Origin
+    """Of the predictor. The other parts are read at each step."""
 
 
 class NonlinearMPC(Controller):
@@ -82,27 +87,65 @@ class NonlinearMPC(Controller):
 
     def plan(self, past: Trajectory, reference: Reference) -> Plan:
         """Solve once, from the last `lag` rows of `past`."""
-        return _plan(self, self.init(past), reference)
+        state = self.init(past)
+        # A single plan reports a bad window, where a loop would mend it.
+        window = tuple(part.astype(state.model[0].dtype) for part in last_window(past, self.sizes))
+        return _plan(self, state._replace(memory=state.memory._replace(window=window)), reference)
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> NonlinearState:
         gain, status = self.predictor.fit()
-        rules = Rules.of(self.constraints, self.sizes, gain.dtype)
-        memory = remember(rules, None, last_window(past, self.sizes))
-        return NonlinearState((gain, status), memory)
+        memory = remember(_rules(self, gain), None, last_window(past, self.sizes))
+        return NonlinearState((gain, status), memory, Origin.of(self.predictor, gain.dtype))
 
     def step(
         self, state: NonlinearState, reference: Reference
     ) -> tuple[Array, NonlinearState, StepInfo]:
-        plan = _plan(self, state, reference)
-        memory = receding.adopt(state.memory, plan)
-        rules = Rules.of(self.constraints, self.sizes, plan.u.dtype)
-        u = receding.present_input(rules, memory, plan.status, reference)
-        info = StepInfo(plan.status, plan.iterations, memory.violation)
-        return u, state._replace(memory=memory), info
+        def attempt(state: NonlinearState) -> tuple[Array, NonlinearState, StepInfo]:
+            u, memory, info = _step(self, state, reference)
+            return u, state._replace(memory=memory), info
+
+        return step_up_to_date(self, attempt, state)
 
     def observe(self, state: NonlinearState, u: Values, y: Values) -> NonlinearState:
-        memory = sample.observe(Filter(), state.memory, as_sample(u, y, self.sizes))
-        return state._replace(memory=memory)
+        return state._replace(memory=_observe(self, state, as_sample(u, y, self.sizes)))
+
+    def update(self, state: NonlinearState) -> NonlinearState:
+        if state.origin.surely_is(self.predictor):
+            return state
+        gain, status = self.predictor.fit()
+        memory = carried_over(_rules(self, gain), None, state.memory)
+        return NonlinearState((gain, status), memory, Origin.of(self.predictor, gain.dtype))
+
+
+def _rules(controller: NonlinearMPC, gain: Array) -> Rules:
+    logs = controller.predictor.data
+    return Rules.of(controller.constraints, controller.sizes, gain.dtype, logs)
+
+
+@eqx.filter_jit
+def _step(
+    controller: NonlinearMPC, state: NonlinearState, reference: Reference
+) -> tuple[Array, Memory, StepInfo]:
+    gain, fit_status = state.model
+    model = gain, first_failure(state.origin.status(controller.predictor), fit_status)
+    plan = _plan(controller, state._replace(model=model), reference)
+    memory = receding.adopt(state.memory, plan)
+    rules = _rules(controller, gain).with_bounds(controller.constraints, reference)
+    u = receding.present_input(rules, memory, plan.status, reference)
+    status = receding.with_lost_sensors(rules, memory, plan.status)
+    return u, memory, StepInfo(status, plan.iterations, memory.violation)
+
+
+@eqx.filter_jit
+@precise
+def _observe(controller: NonlinearMPC, state: NonlinearState, sample: Sample) -> Memory:
+    gain, _ = state.model
+
+    def predict(window: Window, u: Array) -> Array:
+        held = jnp.broadcast_to(u, state.memory.plan.shape)
+        return controller.predictor.rollout(gain, window, held)[0]
+
+    return receding.observe(_rules(controller, gain).sensors, state.memory, sample, predict)
 
 
 class _Problem(NamedTuple):
@@ -139,22 +182,25 @@ class _Problem(NamedTuple):
 def _plan(controller: NonlinearMPC, state: NonlinearState, reference: Reference) -> Plan:
     gain, status = state.model
     window = jax.tree.map(finite_part, state.memory.window)
+    checked(reference, controller.terminal, controller.constraints)
     problem = _Problem(
         controller=controller,
         gain=gain,
         status=status,
         memory=state.memory,
         finite_window=window,
-        reference=checked(reference, controller.terminal),
+        reference=receding.with_held_disturbances(
+            _rules(controller, gain), window[0][-1], reference
+        ),
     )
-    free = _with_free_outputs(problem)
+    free = _with_free_outputs(problem).within(controller.constraints, reference)
     start = _first_guess(problem, free)
     if controller.predictor.lifting.convex:
         plan, _ = _solve_linearised(problem, start)
         return plan
 
     past_inputs, _ = window
-    theta = free.layout.parameter(window, reference)
+    theta = free.layout.parameter(window, problem.reference)
     program = sqp.Program(
         solve_linearised=functools.partial(_solve_linearised, problem),
         cost_and_violation=functools.partial(_cost_and_violation, problem, free, theta),
@@ -174,7 +220,7 @@ def _with_free_outputs(problem: _Problem) -> Condensed:
 def _first_guess(problem: _Problem, free: Condensed) -> Float[Array, " n"]:
     """Return what is left of the last plan, and zeros for the parts' own variables."""
     sizes = problem.controller.sizes
-    rules = Rules.of(problem.controller.constraints, sizes, problem.gain.dtype)
+    rules = _rules(problem.controller, problem.gain)
     u = receding.rest_of(problem.memory.plan, problem.memory.age)
     u = receding.with_given(rules, u, problem.reference)
     own_variables = free.variables - u.size - sizes.horizon * sizes.outputs

@@ -8,8 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import all_finite
+from djmpc.controllers.filtering import Window
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import Window
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.robust import RobustHankel
 from djmpc.predictors.triangular import from_triangular, regularised_factor

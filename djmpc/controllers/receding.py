@@ -13,17 +13,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import any_in_batch, finite_part, precise, select
+from djmpc.controllers.filtering import Predict, Sample, Window, taken_in
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import (
-    Filter,
-    Memory,
-    Record,
-    Rules,
-    Sample,
-    Window,
-    factorise,
-    remember,
-)
+from djmpc.controllers.record import Memory, Record, factorise
+from djmpc.controllers.rules import Rules
+from djmpc.controllers.sensors import NEVER_READ, Sensors
 from djmpc.operations import with_value
 from djmpc.problem.condensing import Condensed, parameter
 from djmpc.problem.parts import Constraint
@@ -44,19 +38,27 @@ def step(
 ) -> tuple[Memory, Answer]:
     """Solve if it is due, and answer with the input of the newest good plan."""
     if due is None and record.steps_per_solve > 1:
-        due = is_due(memory, record.steps_per_solve)
+        due = is_due(record.rules, memory, record.steps_per_solve)
+        due |= record.status != Status.solved
     if due is None:
         new, status, iterations = _replan(record, memory, targets)
     else:
         new, status, iterations = solve_if(due, lambda: _replan(record, memory, targets), memory)
     u = _planned_input(record.rules, new, status)
-    measured = targets[None, : record.sizes.inputs]
-    return new, (_with_measured(record.rules, u, measured)[0], status, iterations)
+    u = _with_measured(record.rules, u, targets[: record.sizes.inputs])
+    return new, (u, with_lost_sensors(record.rules, new, status), iterations)
 
 
-def observe(filter: Filter, window: Window, age: Array, sample: Sample) -> tuple[Window, Array]:
-    """Return the window and the plan's age after one more sample."""
-    return filter.moved(window, sample), jnp.minimum(age + 1, _OLDEST_AGE)
+def observe(
+    sensors: Sensors,
+    memory: Memory,
+    sample: Sample,
+    predict: Predict,
+    averaging: Array | None = None,
+) -> Memory:
+    """Return the memory after one more sample. `predict` fills its gaps."""
+    window, gaps = taken_in(memory.window, memory.gaps, sample, sensors, predict, averaging)
+    return memory._replace(window=window, gaps=gaps, age=jnp.minimum(memory.age + 1, _OLDEST_AGE))
 
 
 def plan(
@@ -68,11 +70,15 @@ def plan(
     extra: Array | None = None,
 ) -> tuple[Plan, Float[Array, " n"]]:
     """Factorise and solve once. Return the plan, and all decision variables."""
-    record, start = factorise(condensed, constraints, solver, None)
-    memory = remember(record.rules, start, window)
-    theta = record.layout.parameter(memory.window, reference, extra)
+    record, start = factorise(condensed.within(constraints, reference), constraints, solver, None)
+    rules = record.rules.with_bounds(constraints, reference)
+    window = window[0].astype(rules.dtype), window[1].astype(rules.dtype)
+    last = finite_part(window[0][-1])
+    reference = with_held_disturbances(rules, last, reference)
+    theta = record.layout.parameter(window, reference, extra)
     solution, _ = _solve(record, theta, start)
-    u = with_given(record.rules, _inputs(record.rules, solution, memory.plan), reference)
+    held = jnp.clip(last[None], *rules.input_range)
+    u = with_given(rules, _inputs(rules, solution, held), reference)
     others = jnp.where(solution.ok, solution.x[u.size :], 0)
     s = jnp.concatenate([u.ravel(), others, finite_part(theta)])
     found = Plan(
@@ -87,14 +93,40 @@ def plan(
 
 
 def adopt(memory: Memory, plan: Plan) -> Memory:
-    """Make `plan` the one to follow, if it is good."""
+    """Make `plan` the one to follow, if it is good and every channel has been read."""
     new = memory._replace(plan=plan.u, violation=plan.violation, age=jnp.zeros_like(memory.age))
-    return select(plan.ok, new, memory)
+    return select(plan.ok & (require_readings(memory) == Status.solved), new, memory)
 
 
 def present_input(rules: Rules, memory: Memory, status: Status, reference: Reference) -> Array:
     """Return this sample's input from the newest good plan."""
-    return with_given(rules, _planned_input(rules, memory, status), reference)[0]
+    reference = with_held_disturbances(rules, memory.window[0][-1], reference)
+    return with_given(rules, _planned_input(rules, memory, status)[None], reference)[0]
+
+
+def with_lost_sensors(rules: Rules, memory: Memory, status: Status) -> Status:
+    """Return `status`, or in place of `solved` a failure if a gap has grown too long."""
+    present = jnp.all(memory.gaps <= rules.sensors.patience)
+    return first_failure(status, require_readings(memory), require(present, Status.sensor_lost))
+
+
+def was_solved(status: Status) -> Bool[Array, ""]:
+    """Whether a step's input is a solution's, even if that rests on a lost sensor."""
+    return (status == Status.solved) | (status == Status.sensor_lost)
+
+
+def require_readings(memory: Memory) -> Status:
+    """Return `not_finite` while a channel has never been read, since no plan can stand on that."""
+    return require(jnp.all(memory.gaps < NEVER_READ), Status.not_finite)
+
+
+def with_held_disturbances(
+    rules: Rules, last: Float[Array, " m"], reference: Reference
+) -> Reference:
+    """Return a reference in which disturbances without a forecast keep their `last` value."""
+    if reference.u is not None or not rules.given_inputs:
+        return reference
+    return reference.changed(u=jnp.where(rules.given, last, 0))
 
 
 def rest_of(rows: Float[Array, "horizon c"], age: Array | int) -> Float[Array, "horizon c"]:
@@ -102,9 +134,30 @@ def rest_of(rows: Float[Array, "horizon c"], age: Array | int) -> Float[Array, "
     return jnp.take(rows, age + jnp.arange(len(rows)), axis=0, mode="clip")
 
 
-def is_due(memory: Memory, steps_per_solve: int) -> Bool[Array, ""]:
-    """Whether the plan has been followed long enough, or was made for this very sample."""
-    return (memory.age == 0) | (memory.age >= steps_per_solve)
+def is_due(rules: Rules, memory: Memory, steps_per_solve: int) -> Bool[Array, ""]:
+    """Whether the plan was made for this very sample, is old enough, or cannot be followed."""
+    scheduled = (memory.age == 0) | (memory.age >= steps_per_solve)
+    return scheduled if steps_per_solve == 1 else scheduled | ~can_follow(rules, memory)
+
+
+def without_plan(rules: Rules, memory: Memory) -> Memory:
+    """Return the memory with its plan run out, so that a solve is due."""
+    return memory._replace(age=jnp.array(rules.sizes.horizon, jnp.int32))
+
+
+def can_follow(rules: Rules, memory: Memory) -> Bool[Array, ""]:
+    """Whether the plan is in force, and its next input keeps the bounds as they now stand."""
+    row = jnp.minimum(memory.age, rules.sizes.horizon - 1)
+    planned = memory.plan[row]
+    allowed = rules.admissible(planned, memory.window[0][-1], row)
+    return is_in_force(rules, memory) & rules.agree(planned, allowed)
+
+
+def is_in_force(rules: Rules, memory: Memory) -> Bool[Array, ""]:
+    """Whether the plan has not run out, and the last input applied was the plan's."""
+    before = jnp.take(memory.plan, jnp.maximum(memory.age - 1, 0), axis=0, mode="clip")
+    followed = (memory.age == 0) | rules.agree(before, memory.window[0][-1])
+    return followed & (memory.age < rules.sizes.horizon)
 
 
 def solve_if(
@@ -130,18 +183,27 @@ def overflow(dtype: DTypeLike) -> np.ndarray:
 def _with_measured(rules: Rules, u: Array, measured: Array) -> Array:
     if not rules.given_inputs:
         return u
-    given = np.isin(np.arange(rules.sizes.inputs), rules.given_inputs)[None]
+    given = np.broadcast_to(rules.given, u.shape)
     return jnp.where(given & jnp.isfinite(measured), measured, u)
 
 
-def _planned_input(rules: Rules, memory: Memory, status: Status) -> Float[Array, "1 m"]:
-    u = lax.dynamic_index_in_dim(memory.plan, memory.age, allow_negative_indices=False)
-    lower, upper = rules.input_range
-    return jnp.where(status == Status.solved, u, jnp.clip(u, lower[:1], upper[:1]))
+def _planned_input(rules: Rules, memory: Memory, status: Status) -> Float[Array, " m"]:
+    """Return the plan's input, or the last one applied if the plan is not in force."""
+    last = memory.window[0][-1]
+    in_force = is_in_force(rules, memory)
+    planned = lax.dynamic_index_in_dim(
+        memory.plan, memory.age, keepdims=False, allow_negative_indices=False
+    )
+    wanted = jnp.where(in_force, planned, last)
+    on_course = in_force & (status == Status.solved)
+    u = rules.admissible(wanted, last, jnp.where(on_course, memory.age, 0))
+    # On course the bounds only catch rounding. A fallback that they cut is constant.
+    return with_value(u, jnp.where(on_course | (u == wanted), wanted, 0))
 
 
 def _replan(record: Record, memory: Memory, targets: Array) -> tuple[Memory, Status, Array]:
-    solution, start = _solve(record, parameter(memory.window, targets), memory.warm_start)
+    theta = parameter(memory.window, targets)
+    solution, start = _solve(record.unless(require_readings(memory)), theta, memory.warm_start)
     y, slacks = jnp.split(solution.x[memory.plan.size :], [memory.outputs.size])
     violation = lax.stop_gradient(jnp.abs(slacks).max(initial=0))
     new = Memory(
@@ -151,6 +213,7 @@ def _replan(record: Record, memory: Memory, targets: Array) -> tuple[Memory, Sta
         violation=jnp.where(solution.ok, violation, memory.violation),
         age=jnp.where(solution.ok, 0, memory.age),
         outputs=jnp.where(solution.ok, y.reshape(memory.outputs.shape), memory.outputs),
+        gaps=memory.gaps,
     )
     return new, solution.status, solution.iterations
 

@@ -5,80 +5,36 @@ state and the reference, and rules for failed samples. The JAX step and the C ke
 else.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import finite_part
-from djmpc.predictors.interface import Sizes
+from djmpc.controllers.filtering import Filter, Window
+from djmpc.controllers.rules import Rules
+from djmpc.controllers.sensors import Gaps
+from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.condensing import Condensed, Layout
+from djmpc.problem.limits import Limits, present_limits, with_limits
 from djmpc.problem.parts import Constraint
-from djmpc.solvers.bounds import ordered
+from djmpc.problem.reference import Reference
 from djmpc.solvers.interface import Law, Solver
 from djmpc.solvers.reduction import Consistency
-from djmpc.status import Status
-
-Window = tuple[Float[Array, "lag m"], Float[Array, "lag p"]]
-Sample = tuple[Float[Array, " m"], Float[Array, " p"]]
-
-
-class Filter(eqx.Module):
-    """The linear filter that takes each sample. Its state is the window."""
-
-    averaging: Float[Array, ""] | None = None
-    """If the window's oldest row is a running average, the weight of each sample in it."""
-
-    def moved(self, window: Window, sample: Sample) -> Window:
-        """Return the window after one more sample."""
-        return self._moved(window[0], sample[0]), self._moved(window[1], sample[1])
-
-    def _moved(self, past: Array, new: Array) -> Array:
-        rows = jnp.vstack([past[1:], new.astype(past.dtype).reshape(1, -1)])
-        if self.averaging is None:
-            return rows
-        # A bad sample must not stay in the average for ever.
-        change = self.averaging.astype(past.dtype) * finite_part(rows[:1] - past[:1])
-        return jnp.vstack([past[:1] + change, rows[1:]])
-
-
-class Rules(eqx.Module):
-    """What every input keeps to. After a failure it is the last good plan's, within these."""
-
-    input_range: tuple[Float[Array, "horizon m"], Float[Array, "horizon m"]]
-    sizes: Sizes = eqx.field(static=True)
-    given_inputs: tuple[int, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of(constraints: Sequence[Constraint], sizes: Sizes, dtype: DTypeLike) -> "Rules":
-        """Collect the input bounds and the measured disturbances."""
-        upper = jnp.full((sizes.horizon, sizes.inputs), jnp.inf, dtype)
-        lower = -upper
-        for constraint in constraints:
-            if (limits := constraint.input_range(sizes)) is not None:
-                low, high = (limit.astype(dtype) for limit in limits)
-                valid = ordered(low, high)
-                lower = jnp.where(valid & (low > lower), low, lower)
-                upper = jnp.where(valid & (high < upper), high, upper)
-        given = tuple(i for constraint in constraints for i in constraint.given_inputs())
-        return Rules((lower, upper), sizes, given)
-
-    @property
-    def dtype(self) -> Any:
-        """The controller's floating-point type."""
-        return self.input_range[0].dtype
+from djmpc.status import Status, first_failure
 
 
 class Record(eqx.Module):
-    """The part of a linear controller's state that never changes."""
+    """The part of a linear controller's state that no sample changes."""
 
     filter: Filter
     solver: Law
     factors: Any
     """The solver's form of the problem: for `ActiveSet`, a least-distance problem."""
+    limits: Limits
+    """The bounds of the problem's rows, as they were stated."""
     window: Consistency
     """Conditions that a window of exact data must meet."""
     status: Status
@@ -91,6 +47,30 @@ class Record(eqx.Module):
     def sizes(self) -> Sizes:
         """The numbers of inputs and outputs, the lag and the horizon."""
         return self.rules.sizes
+
+    def with_bounds(self, constraints: Sequence[Constraint], reference: Reference) -> "Record":
+        """Return the record for other values of the bounds. Nothing is factorised."""
+        if not self.layout.adjustable:
+            return self
+        assert isinstance(self.solver, Solver)
+        new = present_limits(constraints, self.sizes, reference, self.rules.dtype)
+        limits, valid = with_limits(self.limits, self.layout.adjustable, new)
+        others = Status.where(self.status == Status.invalid_bounds, Status.solved, self.status)
+        return dataclasses.replace(
+            self,
+            factors=self.solver.with_bounds(self.factors, *limits),
+            limits=limits,
+            status=first_failure(others, valid),
+            rules=self.rules.with_bounds(constraints, reference),
+        )
+
+    def has_bounds_of(self, other: "Record") -> Bool[Array, ""]:
+        """Whether a plan that was made for one of the two may be followed under the other."""
+        return jnp.all(jnp.stack(self.limits) == jnp.stack(other.limits))
+
+    def unless(self, status: Status) -> "Record":
+        """Return the record, failing at every sample with `status` unless that is `solved`."""
+        return dataclasses.replace(self, status=first_failure(status, self.status))
 
 
 class Memory(NamedTuple):
@@ -105,6 +85,7 @@ class Memory(NamedTuple):
     """Samples since that plan was made."""
     outputs: Float[Array, "horizon p"]
     """Its outputs; no rows unless the record keeps whole plans."""
+    gaps: Gaps
 
 
 def factorise(
@@ -113,13 +94,14 @@ def factorise(
     solver: Solver,
     steps_per_solve: int | None,
     *,
-    averaging: Array | None = None,
+    predictor: Predictor | None = None,
     whole_plans: bool = False,
 ) -> tuple[Record, Any]:
     """Return the record and a cold start.
 
     Its solutions hold the inputs and the slacks, or without `steps_per_solve` every variable. With
     `whole_plans` the outputs are between the two, and every step of a plan has a derivative.
+    A loop gives the `predictor`, for its running average and for the readings that its logs hold.
     """
     signals = condensed.signals
     sizes = signals.sizes
@@ -135,12 +117,13 @@ def factorise(
         qp = condensed.qp(jnp.vstack([rows, condensed.violations]), differentiated)
     factors, start = solver.factorise(qp)
     record = Record(
-        filter=Filter(None if averaging is None else averaging.astype(dtype)),
+        filter=Filter.of(condensed.gain, sizes, None if predictor is None else predictor.averaging),
         solver=solver,
         factors=factors,
+        limits=(condensed.lower, condensed.upper),
         window=condensed.window,
         status=condensed.status,
-        rules=Rules.of(constraints, sizes, dtype),
+        rules=Rules.of(constraints, sizes, dtype, () if predictor is None else predictor.logged()),
         layout=condensed.layout,
         steps_per_solve=steps_per_solve or 1,
         whole_plans=whole_plans,
@@ -150,13 +133,35 @@ def factorise(
 
 def remember(rules: Rules, start: Any, window: Window, *, whole_plans: bool = False) -> Memory:
     """Return the first memory, whose plan holds the window's last sample."""
-    u, y = (signal.astype(rules.dtype) for signal in window)
+    past, gaps = rules.sensors.mended(jnp.hstack([part.astype(rules.dtype) for part in window]))
+    u, y = jnp.split(past, [rules.sizes.inputs], axis=1)
+    return _without_plan(rules, start, (u, y), gaps, whole_plans)
+
+
+def carried_over(rules: Rules, start: Any, old: Memory, *, whole_plans: bool = False) -> Memory:
+    """Return a memory for another problem, with the samples of `old` and without its plan."""
+    sizes = rules.sizes
+    shapes = [part.shape for part in old.window]
+    if shapes != [(sizes.lag, sizes.inputs), (sizes.lag, sizes.outputs)]:
+        raise ValueError(
+            f"The state's window has u and y of shapes {shapes}, but this controller has lag "
+            f"{sizes.lag}, {sizes.inputs} inputs and {sizes.outputs} outputs. Call init."
+        )
+    u, y = (part.astype(rules.dtype) for part in old.window)
+    return _without_plan(rules, start, (u, y), old.gaps, whole_plans)
+
+
+def _without_plan(
+    rules: Rules, start: Any, window: Window, gaps: Gaps, whole_plans: bool
+) -> Memory:
+    u, y = window
     horizon = rules.sizes.horizon
     return Memory(
-        window=(u, y),
+        window=window,
         warm_start=start,
-        plan=jnp.clip(finite_part(u[-1:]), *rules.input_range),
+        plan=jnp.clip(u[-1:], *rules.input_range),
         violation=jnp.zeros((), rules.dtype),
         age=jnp.array(horizon, jnp.int32),
-        outputs=jnp.tile(finite_part(y[-1:]), (horizon if whole_plans else 0, 1)),
+        outputs=jnp.tile(y[-1:], (horizon if whole_plans else 0, 1)),
+        gaps=gaps,
     )

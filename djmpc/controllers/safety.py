@@ -9,9 +9,11 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_floats, precise
 from djmpc.controllers import receding, sample
+from djmpc.controllers.filtering import Window, blank_window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
-from djmpc.controllers.mpc import suitable_solver
-from djmpc.controllers.record import Memory, Record, Window, factorise, remember
+from djmpc.controllers.mpc import as_it_stands, suitable_solver, with_own_bounds
+from djmpc.controllers.origin import Origin, step_up_to_date, without_bounds
+from djmpc.controllers.record import Memory, Record, carried_over, factorise, remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.predictors.interface import Prediction, Predictor, Sizes, last_window
 from djmpc.problem.condensing import condense
@@ -42,6 +44,7 @@ class FilterState(NamedTuple):
     """Of `keep`; the memory has that of `change`."""
     policy: Any
     """The policy's state, if it is a controller."""
+    origin: Origin
 
 
 class SafetyFilter(Controller):
@@ -60,7 +63,7 @@ class SafetyFilter(Controller):
         A controller, or a function `policy(past, reference) -> u` such as a network. Without one,
         `step` takes `reference.u` for the proposal.
     constraints
-        Hard ones, as for `MPC`.
+        Hard ones, as for `MPC`. A reference's bounds narrow these, and not those of the policy.
     terminal
         The safe set: only its constraints count. With `ArtificialEquilibrium(0.0)` it is every
         equilibrium inside the constraints. With `None` a later sample may have no plan.
@@ -114,7 +117,7 @@ class SafetyFilter(Controller):
         policy_state = None
         if isinstance(self.policy, Controller):
             policy_state = self.policy.init(past, reference)
-        state = _init(self, last_window(past, self.predictor.sizes))
+        state = _init(self._alone(), last_window(past, self.predictor.sizes))
         return state._replace(policy=policy_state)
 
     def filter(
@@ -125,15 +128,22 @@ class SafetyFilter(Controller):
         proposal = jnp.atleast_1d(as_floats(u, "The proposal"))
         if proposal.shape != (m,):
             raise ValueError(f"The proposal has shape {proposal.shape}, but an input has {(m,)}.")
-        given = checked(Reference() if reference is None else reference, self.terminal)
-        targets = Reference(given.u, given.y, preview=given.preview)
-        u, memory, start, info = _filter(state._replace(policy=None), proposal, targets)
-        return u, state._replace(memory=memory, warm_start=start), info
+        given = Reference() if reference is None else reference
+        targets = checked(given, self.terminal, self.constraints).changed(price=None)
+
+        def attempt(state: FilterState) -> tuple[Array, FilterState, StepInfo]:
+            own = state._replace(policy=None)
+            u, memory, start, info = _filter(self._alone(), own, proposal, targets)
+            return u, state._replace(memory=memory, warm_start=start), info
+
+        return step_up_to_date(self._alone(), attempt, state)
 
     def step(self, state: FilterState, reference: Reference) -> tuple[Array, FilterState, StepInfo]:
         expect(reference, Reference, "reference", "Reference(u=..., y=...)")
         if isinstance(self.policy, Controller):
-            proposal, policy_state, policy_info = self.policy.step(state.policy, reference)
+            proposal, policy_state, policy_info = self.policy.step(
+                state.policy, reference.without_bounds()
+            )
             u, state, info = self.filter(state._replace(policy=policy_state), proposal, reference)
             return u, state, _joined(info, policy_info)
         if self.policy is None:
@@ -145,8 +155,22 @@ class SafetyFilter(Controller):
     def observe(self, state: FilterState, u: Values, y: Values) -> FilterState:
         if isinstance(self.policy, Controller):
             state = state._replace(policy=self.policy.observe(state.policy, u, y))
-        memory = sample.observe(state.change.filter, state.memory, as_sample(u, y, self.sizes))
+        memory = sample.observe(state.change, state.memory, as_sample(u, y, self.sizes))
         return state._replace(memory=memory)
+
+    def update(self, state: FilterState) -> FilterState:
+        if isinstance(self.policy, Controller):
+            state = state._replace(policy=self.policy.update(state.policy))
+        if not state.origin.surely_is(without_bounds(self._alone())):
+            return _rebuilt(self._alone(), state.memory)._replace(policy=state.policy)
+        keep = with_own_bounds(state.keep, self.constraints)
+        return state._replace(keep=keep, change=with_own_bounds(state.change, self.constraints))
+
+    def _alone(self) -> "SafetyFilter":
+        """Return the filter without its policy, which may change at any time."""
+        if self.policy is None:
+            return self
+        return eqx.tree_at(lambda safety: safety.policy, self, None)
 
 
 def _check_policy(policy: Policy | None, sizes: Sizes) -> None:
@@ -242,7 +266,14 @@ def _init(safety: SafetyFilter, window: Window) -> FilterState:
         memory=remember(change.rules, change_start, window),
         warm_start=keep_start,
         policy=None,
+        origin=Origin.of(without_bounds(safety), change.rules.dtype),
     )
+
+
+@eqx.filter_jit
+def _rebuilt(safety: SafetyFilter, old: Memory) -> FilterState:
+    new = _init(safety, blank_window(safety.sizes))
+    return new._replace(memory=carried_over(new.change.rules, new.memory.warm_start, old))
 
 
 def _factorise(safety: SafetyFilter, prediction: Prediction, *, fixed: bool) -> tuple[Record, Any]:
@@ -254,29 +285,33 @@ def _factorise(safety: SafetyFilter, prediction: Prediction, *, fixed: bool) -> 
         safety.constraints,
         safety.solver,
         steps_per_solve=1,
-        averaging=safety.predictor.averaging,
+        predictor=safety.predictor,
     )
 
 
 @eqx.filter_jit
 def _filter(
-    state: FilterState, proposal: Float[Array, " m"], reference: Reference
+    safety: SafetyFilter, state: FilterState, proposal: Float[Array, " m"], reference: Reference
 ) -> tuple[Array, Memory, Any, StepInfo]:
     """Try to keep the proposal, else change it. The third result is the warm start of `keep`."""
-    rules = state.keep.rules
+    keep = as_it_stands(state.keep, state.origin, safety, reference)
+    change = as_it_stands(state.change, state.origin, safety, reference)
+    rules = keep.rules
+    last = state.memory.window[0][-1]
+    reference = receding.with_held_disturbances(rules, last, reference)
     proposal = proposal.astype(state.memory.plan.dtype)
     proposal = receding.with_given(rules, proposal[None], reference)[0]
 
     # The two problems share the last safe plan, but each has its own warm start.
     memory = state.memory._replace(warm_start=state.warm_start)
-    _, memory, kept = sample.step(state.keep, memory, reference, proposal)
+    _, memory, kept = sample.step(keep, memory, reference, proposal)
     keep_start = memory.warm_start
     memory = memory._replace(warm_start=state.memory.warm_start)
-    u, memory, changed = sample.step(state.change, memory, reference, proposal, due=~kept.ok)
+    passes = receding.was_solved(kept.status)
+    u, memory, changed = sample.step(change, memory, reference, proposal, due=~passes)
 
-    lower, upper = rules.input_range
-    in_bounds = jnp.all((lower[0] <= proposal) & (proposal <= upper[0]))
-    u = jnp.where(kept.ok & in_bounds, proposal, u)
+    in_bounds = jnp.all(rules.admissible(proposal, last) == proposal)
+    u = jnp.where(passes & in_bounds, proposal, u)
     info = StepInfo(
         status=changed.status,
         iterations=kept.iterations + changed.iterations,

@@ -8,8 +8,10 @@ from jax import lax
 from jaxtyping import Array
 
 from djmpc.controllers import native, receding
+from djmpc.controllers.filtering import Filter, Sample
 from djmpc.controllers.interface import StepInfo
-from djmpc.controllers.record import Filter, Memory, Record, Sample, Window
+from djmpc.controllers.record import Memory, Record
+from djmpc.controllers.sensors import Sensors
 from djmpc.problem.reference import Reference
 from djmpc.solvers.kernel.library import backend
 
@@ -22,24 +24,35 @@ def step(
     extra: Array | None = None,
     due: Array | None = None,
 ) -> tuple[Array, Memory, StepInfo]:
-    """Solve if it is due, and return the input of the newest good plan."""
-    targets = record.layout.targets(reference, record.rules.dtype, extra)
+    """Solve if it is due, and return the input of the newest good plan.
+
+    The reference's bounds are not read: they belong in the record, by `Record.with_bounds`.
+    """
+    given = targets(record, memory.window[0][-1], reference, extra)
     run = native.step if native.applies(record) else receding.step
-    new, (u, status, iterations) = run(record, memory, targets, due)
+    new, (u, status, iterations) = run(record, memory, given, due)
     # Without this, reverse mode would carry zeros of the warm start's size through a loop.
     warm_start, violation = lax.stop_gradient((new.warm_start, new.violation))
     new = new._replace(window=memory.window, warm_start=warm_start, violation=violation)
     return u, new, StepInfo(status, iterations, violation)
 
 
-def observe(filter: Filter, memory: Memory, sample: Sample) -> Memory:
+def targets(
+    record: Record, last_input: Array, reference: Reference, extra: Array | None = None
+) -> Array:
+    """Return the part of the problem's parameter that follows the window."""
+    reference = receding.with_held_disturbances(record.rules, last_input, reference)
+    return record.layout.targets(reference, record.rules.dtype, extra)
+
+
+def observe(record: Record, memory: Memory, sample: Sample) -> Memory:
     """Move the memory on by one sample."""
-    window, age = shift(filter, memory.window, memory.age, sample)
-    return memory._replace(window=window, age=age)
+    new = _observe(record.filter, record.rules.sensors, native.observed_part(memory), sample)
+    return memory._replace(window=new.window, age=new.age, gaps=new.gaps)
 
 
 @eqx.filter_jit
-def shift(filter: Filter, window: Window, age: Array, sample: Sample) -> tuple[Window, Array]:
-    """Move a window, and the age of a plan, on by one sample."""
-    run = native.observe if backend() == "c" else receding.observe
-    return run(filter, window, age, sample)
+def _observe(filter: Filter, sensors: Sensors, memory: Memory, sample: Sample) -> Memory:
+    if backend() == "c":
+        return native.observe(filter, sensors, memory, sample)
+    return receding.observe(sensors, memory, sample, filter.predict, filter.averaging)

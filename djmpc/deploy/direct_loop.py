@@ -5,15 +5,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from djmpc.controllers import native
+from djmpc.controllers import native, sample
 from djmpc.controllers.mpc import MPCState
-from djmpc.problem.condensing import Layout
+from djmpc.controllers.record import Record
+from djmpc.deploy.schedule import Schedule
 from djmpc.problem.reference import Reference
 from djmpc.solvers.kernel.library import library
 
-_targets = eqx.filter_jit(Layout.targets)
+_ZERO = np.zeros(1)
 
 
 class _StepCall(NamedTuple):
@@ -21,6 +24,7 @@ class _StepCall(NamedTuple):
 
     law: native.RecordTables
     window: tuple[np.ndarray, np.ndarray]
+    gaps: np.ndarray
     targets: np.ndarray
     due: np.ndarray
     plan: Any
@@ -31,53 +35,49 @@ class _StepCall(NamedTuple):
 
 
 class _ObserveCall(NamedTuple):
-    """`observe_call` of `operations.c`."""
+    """`direct_observe_call` of `operations.c`."""
 
     filter: native.FilterTables
     u: np.ndarray
     y: np.ndarray
     window: tuple[np.ndarray, np.ndarray]
+    gaps: np.ndarray
     age: np.ndarray
     workspace: np.ndarray
+    time: np.ndarray
 
 
 class DirectLoop:
-    """Steps an `MPC` by plain calls of the kernel."""
+    """Steps an `MPC` by plain calls of the kernel, which no interrupt can leave half done."""
 
-    def __init__(self, state: MPCState, reference: Reference) -> None:
-        record = state.record
-        dtype = record.rules.dtype
-        memory = _own_copy(state.memory)
-        workspace = np.empty(native.step_workspace(record).shape, dtype)
-        self._layout = record.layout
-        self._step = _StepCall(
-            law=_own_copy(native.RecordTables.of(record)),
-            window=memory.window,
-            targets=np.array(_targets(record.layout, reference, dtype)),
-            due=native.AS_SCHEDULED,
-            plan=memory._replace(window=None),
-            u=np.zeros(record.sizes.inputs, dtype),
-            status=np.zeros((), np.int32),
-            iterations=np.zeros((), np.int32),
-            workspace=workspace,
-        )
-        self._observe = _ObserveCall(
-            filter=_own_copy(native.FilterTables.of(record.filter, memory.window)),
-            u=np.zeros(record.sizes.inputs, dtype),
-            y=np.zeros(record.sizes.outputs, dtype),
-            window=memory.window,
-            age=memory.age,
-            workspace=workspace,
-        )
-        self._bind()
+    def __init__(self, state: MPCState, schedule: Schedule, time: int) -> None:
+        self.schedule = schedule
+        self._first = state
+        self._memory = _own_copy(state.memory)
+        self._sources = np.asarray(_target_sources(state.record, schedule.at(time)))
+        self._holds_disturbances = bool(state.record.rules.given_inputs)
+        self._targets_of: Schedule | None = None
+        self._step = self._step_call(state.record)
+        self._observe = self._observe_call(state.record, time)
+        dtype = state.record.rules.dtype
+        self._call_step = library().direct_function("step_directly", dtype)
+        self._call_observe = library().direct_function("observe_directly", dtype)
+        self._step_pointers = _pointers(self._step)
+        self._observe_pointers = _pointers(self._observe)
 
-    def follow(self, reference: Reference) -> None:
-        """Take a reference of the same shapes as the first."""
-        targets = self._step.targets
-        targets[:] = _targets(self._layout, reference, targets.dtype)
+    @property
+    def time(self) -> int:
+        """The number of samples so far."""
+        return self._observe.time.item()
+
+    def state(self) -> MPCState:
+        """Return a copy of the controller's state."""
+        return self._first._replace(memory=_own_copy(self._memory))
 
     def step(self) -> tuple[np.ndarray, int]:
         """Return the input and the code of the status."""
+        if self._targets_of is not self.schedule:
+            self._fill_targets()
         self._call_step(self._step_pointers)
         return self._step.u.copy(), self._step.status.item()
 
@@ -87,20 +87,54 @@ class DirectLoop:
         self._observe.y[:] = y
         self._call_observe(self._observe_pointers)
 
-    def __getstate__(self) -> tuple[Layout, _StepCall, _ObserveCall]:
-        # A copy must point into its own arrays.
-        return self._layout, self._step, self._observe
+    def _fill_targets(self) -> None:
+        last_input = self._memory.window[0][-1]
+        known = np.concatenate([_ZERO, last_input, self.schedule.flat(self.time)])
+        self._step.targets[:] = known[self._sources]
+        if not (self.schedule.moves or self._holds_disturbances):
+            self._targets_of = self.schedule
 
-    def __setstate__(self, state: tuple[Layout, _StepCall, _ObserveCall]) -> None:
-        self._layout, self._step, self._observe = state
-        self._bind()
+    def _step_call(self, record: Record) -> _StepCall:
+        dtype = record.rules.dtype
+        return _StepCall(
+            law=_own_copy(native.RecordTables.of(record)),
+            window=self._memory.window,
+            gaps=self._memory.gaps,
+            targets=np.zeros(len(self._sources), dtype),
+            due=native.AS_SCHEDULED,
+            plan=native.planned_part(self._memory),
+            u=np.zeros(record.sizes.inputs, dtype),
+            status=np.zeros((), np.int32),
+            iterations=np.zeros((), np.int32),
+            workspace=np.empty(native.step_workspace(record).shape, dtype),
+        )
 
-    def _bind(self) -> None:
-        dtype = self._step.u.dtype
-        self._call_step = library().direct_function("step_directly", dtype)
-        self._call_observe = library().direct_function("observe_directly", dtype)
-        self._step_pointers = _pointers(self._step)
-        self._observe_pointers = _pointers(self._observe)
+    def _observe_call(self, record: Record, time: int) -> _ObserveCall:
+        dtype = record.rules.dtype
+        memory = self._memory
+        tables = native.FilterTables.of(record.filter, record.rules.sensors, memory.window)
+        return _ObserveCall(
+            filter=_own_copy(tables),
+            u=np.zeros(record.sizes.inputs, dtype),
+            y=np.zeros(record.sizes.outputs, dtype),
+            window=memory.window,
+            gaps=memory.gaps,
+            age=memory.age,
+            workspace=np.empty(native.observe_workspace(memory).shape, dtype),
+            time=np.array(time, np.int64),
+        )
+
+
+@eqx.filter_jit
+def _target_sources(record: Record, reference: Reference) -> jax.Array:
+    """Return where each target is in (0, last input, flat reference).
+
+    Targets are only copied from there, so those of the positions themselves give the answer.
+    """
+    flat, unflatten = ravel_pytree(reference)
+    inputs = record.sizes.inputs
+    positions = jnp.arange(1, 1 + inputs + len(flat), dtype=float)
+    return sample.targets(record, positions[:inputs], unflatten(positions[inputs:])).astype(int)
 
 
 def _own_copy(tree: Any) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from djmpc.arrays import select
 from djmpc.controllers.mpc import MPC
+from djmpc.controllers.origin import trusted
 from djmpc.controllers.record import remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.files import write_atomically
@@ -29,7 +30,8 @@ def export_step(
     It observes the input last applied and the output measured with it, then steps. Load it with
     `jax.export.deserialize`. Start with a memory of zeros, `in_avals[0]`: that call takes the plant
     to have been at rest at its sample. To give a real window, pass its samples in turn and
-    apply only the last answer. It takes no `Reference.price`.
+    apply only the last answer. Give NaN for a missing reading. It takes no `Reference.price`, and
+    no bounds that change.
 
     Parameters
     ----------
@@ -42,7 +44,7 @@ def export_step(
     m, p, lag, horizon = controller.sizes
     rows = (horizon,) if preview else ()
     rest = Trajectory(jnp.zeros((lag, m)), jnp.zeros((lag, p)), input_names=default_names("u", m))
-    first = controller.init(rest, Reference(jnp.zeros((*rows, m)), jnp.zeros((*rows, p))))
+    first = trusted(controller.init(rest, Reference(jnp.zeros((*rows, m)), jnp.zeros((*rows, p)))))
     flat, unflatten = ravel_pytree(first.memory)
 
     def step(

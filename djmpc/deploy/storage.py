@@ -1,9 +1,12 @@
-"""Controllers on disk.
+"""Controllers and running loops on disk.
 
 Format 1 is a zip file. `controller.json` holds {"format": 1, "controller": node}. A node is null,
 a number, a string, a list of nodes, {"array": name of a .npy member}, or {"part": class name,
 "arguments": {name: node}}. Loading calls the library's constructors and no other code, so their
 checks apply. `tests/interface.txt` pins them, the few that are not exported included.
+
+A running `RealTime` adds `loop.json`, which has its own format 1: {"format": 1, "reference":
+{field: node}, "elapsed": samples since that was given, "status": its code, "state": {path: node}}.
 """
 
 import inspect
@@ -26,14 +29,19 @@ from djmpc.controllers.estimation import MovingHorizonEstimator
 from djmpc.controllers.interface import Controller, Designed
 from djmpc.controllers.triggers import Trigger
 from djmpc.data.trajectory import Trajectory
+from djmpc.deploy.loop_storage import named_arrays, restored
+from djmpc.deploy.realtime import RealTime, Snapshot
 from djmpc.files import write_atomically
 from djmpc.plants.linear import LinearPlant
 from djmpc.predictors.interface import Predictor
 from djmpc.problem.parts import Part
+from djmpc.problem.reference import Reference
 from djmpc.solvers.interface import Solver
 
 _FORMAT = 1
 _MANIFEST = "controller.json"
+_LOOP_FORMAT = 1
+_LOOP_MANIFEST = "loop.json"
 _FAMILIES = (
     Controller,
     Predictor,
@@ -58,43 +66,47 @@ _DAMAGE = (
 )
 
 
-def save(controller: Controller, path: str | os.PathLike[str]) -> None:
-    """Write a controller with its data. A crash leaves the old file or the new, never a part."""
+def save(controller: Controller | RealTime, path: str | os.PathLike[str]) -> None:
+    """Write a controller with its data, or a `RealTime` as it now stands.
+
+    A crash leaves the old file or the new, never a part.
+    """
+    snapshot = None
+    if isinstance(controller, RealTime):
+        snapshot = controller.__getstate__()
+        controller = snapshot.controller
     if not isinstance(controller, Controller):
         raise ValueError("save takes the controller first and then the path.")
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
-        manifest = {"format": _FORMAT, "controller": _Writer(archive).node(controller)}
+        writer = _Writer(archive)
+        manifest = {"format": _FORMAT, "controller": writer.node(controller)}
         archive.writestr(_MANIFEST, json.dumps(manifest, indent=1))
+        if snapshot is not None:
+            archive.writestr(_LOOP_MANIFEST, json.dumps(writer.loop(snapshot), indent=1))
     write_atomically(path, buffer.getvalue())
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a controller that `save` or `djmpc design` wrote."""
+    """Read the controller or the `RealTime` that `save` or `djmpc design` wrote."""
     content = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            manifest = json.loads(archive.read(_MANIFEST))
-            is_newer = manifest["format"] > _FORMAT
             reader = _Reader(archive)
-            controller = None if is_newer else reader.value(manifest["controller"])
+            loaded = reader.whole()
+    except _Newer as error:
+        raise ValueError(f"{path} has {error}. Upgrade djmpc.") from None
     except _DAMAGE as error:
         raise ValueError(
             f"{path} is damaged, or is no djmpc controller ({error}). Restore a copy."
         ) from None
-    if is_newer:
-        raise ValueError(
-            f"{path} has format {manifest['format']}, newer than {_FORMAT}. Upgrade djmpc."
-        )
-    if not isinstance(controller, Controller):
-        raise ValueError(f"{path} is damaged: it holds no controller. Restore a copy.")
     if reader.met_float64 and not jax.config.read("jax_enable_x64"):
         warnings.warn(
             f"{path} holds float64 and was rounded to float32. To keep it, first call "
             "jax.config.update('jax_enable_x64', True).",
             stacklevel=2,
         )
-    return controller
+    return loaded
 
 
 def parts() -> dict[str, type]:
@@ -109,12 +121,27 @@ def parts() -> dict[str, type]:
     return found
 
 
+class _Newer(Exception):
+    """A file has a format that only a later release knows."""
+
+
 class _Writer:
     """Turns values into nodes, and puts their arrays in the archive."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         self._known = parts()
+
+    def loop(self, snapshot: Snapshot) -> dict[str, Any]:
+        reference = snapshot.reference.fields() | {"preview": bool(snapshot.reference.preview)}
+        arrays = named_arrays(snapshot.controller, snapshot.state, snapshot.reference)
+        return {
+            "format": _LOOP_FORMAT,
+            "reference": {name: self.node(value) for name, value in reference.items()},
+            "elapsed": snapshot.elapsed,
+            "status": snapshot.code,
+            "state": {name: self.node(array) for name, array in arrays.items()},
+        }
 
     def node(self, value: Any) -> Any:
         if value is None or isinstance(value, bool | int | float | str):
@@ -150,6 +177,36 @@ class _Reader:
         self._known = parts()
         self.met_float64 = False
 
+    def whole(self) -> Controller | RealTime:
+        controller = self.value(self._manifest(_MANIFEST, _FORMAT)["controller"])
+        if not isinstance(controller, Controller):
+            raise ValueError("it holds no controller")
+        if _LOOP_MANIFEST not in self._archive.namelist():
+            return controller
+        return self._loop(controller, self._manifest(_LOOP_MANIFEST, _LOOP_FORMAT))
+
+    def _manifest(self, name: str, newest: int) -> dict[str, Any]:
+        manifest = json.loads(self._archive.read(name))
+        if manifest["format"] > newest:
+            raise _Newer(f"format {manifest['format']}, newer than {newest}")
+        return manifest
+
+    def _loop(self, controller: Controller, manifest: dict[str, Any]) -> RealTime:
+        reference = Reference(**self._values(manifest["reference"]))
+        snapshot = Snapshot(
+            controller=controller,
+            state=restored(controller, self._values(manifest["state"]), reference),
+            reference=reference,
+            elapsed=manifest["elapsed"],
+            code=manifest["status"],
+        )
+        loop = RealTime.__new__(RealTime)
+        loop.__setstate__(snapshot)
+        return loop
+
+    def _values(self, nodes: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.value(node) for name, node in nodes.items()}
+
     def value(self, node: Any) -> Any:
         if isinstance(node, list):
             return tuple(map(self.value, node))
@@ -167,7 +224,7 @@ class _Reader:
     def _part(self, kind: str, arguments: dict[str, Any]) -> Any:
         if kind not in self._known:
             raise ValueError(f"it holds a {kind}, which only a newer djmpc can know")
-        return self._known[kind](**{name: self.value(node) for name, node in arguments.items()})
+        return self._known[kind](**self._values(arguments))
 
 
 def _arguments(part: Any) -> dict[str, Any]:

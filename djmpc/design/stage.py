@@ -10,6 +10,7 @@ from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.constraints import Bounds
 from djmpc.problem.parts import Signals
+from djmpc.problem.sensor_range import SensorRange
 from djmpc.problem.soft import Soft
 
 
@@ -61,7 +62,7 @@ def stage_weight(controller: MPC) -> np.ndarray:
 def hard_bounds(controller: MPC, name: str) -> list[Bounds]:
     """Return the constraints that cannot be violated, or refuse a kind that has no stage form."""
     for constraint in controller.constraints:
-        if not isinstance(constraint, Bounds | Soft):
+        if not isinstance(constraint, Bounds | Soft | SensorRange):
             raise ValueError(f"{name} cannot take {type(constraint).__name__}. Leave it out.")
     return [constraint for constraint in controller.constraints if isinstance(constraint, Bounds)]
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_count, as_finite
+from djmpc.compilation import Jittable
 from djmpc.data.trajectory import as_signal
 
 
-class Plant(eqx.Module):
+class Plant(Jittable):
     """A discrete-time system (x⁺, y) = step(x, u), and the lengths of x, u and y."""
 
     states: eqx.AbstractVar[int]

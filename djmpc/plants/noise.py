@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from djmpc.arrays import Values, as_finite, check_sign, per_channel
+from djmpc.arrays import Values, as_finite, as_floats, check_sign, per_channel
 from djmpc.data.trajectory import as_signal
 from djmpc.plants.interface import Plant
 
@@ -60,7 +60,7 @@ def as_noise(noise: Noise | Values | None) -> Noise | Array | None:
     """Convert an array of measurement noise; pass on a noise model."""
     if noise is None or isinstance(noise, Noise):
         return noise
-    return as_signal(as_finite(noise, "noise"), "noise")
+    return as_signal(as_floats(noise, "noise"), "noise")
 
 
 def draw(noise: Noise | Array | None, plant: Plant, steps: int, key: PRNGKeyArray | None) -> Draws:

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, as_finite, is_concrete, precise
+from djmpc.compilation import Jittable
 from djmpc.data.trajectory import Trajectory
 from djmpc.solvers.reduction import Consistency
 from djmpc.status import Status
@@ -126,7 +127,7 @@ class Prediction(eqx.Module):
         return cls.of(gain, Status.solved)
 
 
-class Predictor(eqx.Module):
+class Predictor(Jittable):
     """Predicts `horizon` outputs from the last `lag` samples and the future inputs."""
 
     lag: eqx.AbstractVar[int]

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from djmpc.arrays import nonzero
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.coordinates import Coordinates
-from djmpc.problem.parts import Cost, Part, Product, Range, Signals, Terms
+from djmpc.problem.limits import Rows, present_limits, with_limits
+from djmpc.problem.parts import Constraint, Cost, Part, Product, Range, Signals, Terms
 from djmpc.problem.reference import Reference
 from djmpc.problem.regulariser import regulariser
 from djmpc.solvers.bounds import ordered
@@ -32,6 +33,8 @@ class Layout(NamedTuple):
     sizes: Sizes
     preview: bool
     priced: bool
+    adjustable: Rows
+    """Where the bounds are that may change from sample to sample."""
 
     def targets(
         self, reference: Reference, dtype: DTypeLike, extra: Array | None = None
@@ -63,6 +66,8 @@ def parameter(window: Sequence[Array], targets: Float[Array, " targets"]) -> Flo
 class Condensed(NamedTuple):
     """The problem in s = (x, θ), with x = (future inputs, the prediction's z, the parts' own)."""
 
+    gain: Float[Array, "future_outputs r"]
+    """The prediction's."""
     signals: Signals
     costs: tuple[Product, ...]
     rows: Float[Array, "rows s"]
@@ -81,6 +86,14 @@ class Condensed(NamedTuple):
     def cost(self) -> Product:
         """All costs as one."""
         return _joined(self.costs)
+
+    def within(self, constraints: Sequence[Constraint], reference: Reference) -> "Condensed":
+        """Return the problem with its constraints narrowed by the reference's bounds."""
+        if not reference.bounded():
+            return self
+        new = present_limits(constraints, self.layout.sizes, reference, self.lower.dtype)
+        (lower, upper), valid = with_limits((self.lower, self.upper), self.layout.adjustable, new)
+        return self._replace(lower=lower, upper=upper, status=first_failure(self.status, valid))
 
     def qp(self, outputs: Float[Array, "k s"], differentiated: int) -> ParametricQP:
         """Return the QP that answers with `outputs`."""
@@ -116,7 +129,8 @@ def condense(
     signals = _predicted_signals(prediction, s, priced=priced)
     for part in parts:
         signals = part.retarget(signals)
-    terms = _all_terms(prediction, parts, signals, s)
+    each = _all_terms(prediction, parts, signals, s)
+    terms = Terms.joined(each)
 
     inequalities, bounds_status = _inequalities(terms.ranges, s)
     equalities = s.stack(terms.zeros)
@@ -125,6 +139,7 @@ def condense(
         costs = (_convex_off_equalities(_joined(costs), equalities, s.variables),)
 
     return Condensed(
+        gain=prediction.gain,
         signals=signals,
         costs=costs,
         rows=inequalities.value,
@@ -134,7 +149,7 @@ def condense(
         violations=s.stack(terms.violations),
         window=_on_parameter(prediction.window, s),
         variables=s.variables,
-        layout=Layout(sizes, preview, priced),
+        layout=Layout(sizes, preview, priced, _adjustable_rows(parts, each)),
         status=first_failure(prediction.status, terms.status, bounds_status),
     )
 
@@ -166,14 +181,24 @@ def _predicted_signals(prediction: Prediction, s: Coordinates, *, priced: bool) 
 
 def _all_terms(
     prediction: Prediction, parts: Sequence[Part], signals: Signals, s: Coordinates
-) -> Terms:
-    """Return what the parts add to the problem, and then what the predictor adds."""
+) -> list[Terms]:
+    """Return what each part adds to the problem, and then what the predictor adds."""
     of_parts = [part.terms(signals, own) for part, own in zip(parts, s.own, strict=True)]
     costs = [part for part in parts if isinstance(part, Cost)]
     Q = sum(cost.output_weight(s.sizes.outputs, s.one.dtype) for cost in costs)
     penalty = s.place(prediction.penalty)
     of_predictor = regulariser(prediction, penalty, s.z, signals, jnp.asarray(Q))
-    return Terms.joined([*of_parts, of_predictor])
+    return [*of_parts, of_predictor]
+
+
+def _adjustable_rows(parts: Sequence[Part], each: Sequence[Terms]) -> Rows:
+    found = []
+    end = 0
+    for part, terms in zip(parts, each, strict=False):
+        end += sum(limits.lower.size for limits in terms.ranges)
+        if isinstance(part, Constraint) and part.bounds is not None:
+            found.append(end - terms.ranges[-1].lower.size)
+    return tuple(found)
 
 
 def _inequalities(ranges: Sequence[Range], s: Coordinates) -> tuple[Range, Status]:

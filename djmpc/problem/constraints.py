@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from djmpc.arrays import Values, as_count, as_finite, as_floats, per_step
 from djmpc.predictors.interface import Sizes
@@ -24,6 +24,8 @@ class Bounds(Constraint):
 
     lower: Array = eqx.field(converter=_as_bound)
     upper: Array = eqx.field(converter=_as_bound)
+    signal: ClassVar[str | None] = None
+    """The letter u or y, if a `Reference`'s bounds on that signal narrow these."""
 
     def __check_init__(self) -> None:
         check_ordered(self.lower, self.upper, type(self).__name__)
@@ -44,6 +46,22 @@ class Bounds(Constraint):
         upper = per_step(jnp.asarray(self.upper), sizes.horizon, channels, f"{name}: upper")
         return lower, upper
 
+    @property
+    def bounds(self) -> "Bounds":
+        return self
+
+    def on_disturbances(self, sizes: Sizes, given: tuple[int, ...]) -> Bool[ArrayLike, " channels"]:
+        """Which rows hold measured disturbances alone, so that no decision could meet them."""
+        return np.zeros(self.channels(sizes), bool)
+
+    def binding(self, sizes: Sizes, given: tuple[int, ...]) -> tuple[Array, Array]:
+        """Like `limits`, with none on the measured disturbances `given`."""
+        lower, upper = self.limits(sizes)
+        if not given:
+            return lower, upper
+        free = jnp.asarray(self.on_disturbances(sizes, given))[None]
+        return jnp.where(free, -jnp.inf, lower), jnp.where(free, jnp.inf, upper)
+
     def narrowed(self, margins: np.ndarray, sizes: Sizes) -> Self:
         """Return the constraint with both bounds moved inwards by `margins`, a row a step."""
         lower, upper = self.limits(sizes)
@@ -51,24 +69,32 @@ class Bounds(Constraint):
         return eqx.tree_at(lambda bounds: (bounds.lower, bounds.upper), self, narrower)
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        return Terms(ranges=[Range(self.value(signals), *self.limits(signals.sizes))])
+        return Terms(
+            ranges=[Range(self.value(signals), *self.binding(signals.sizes, signals.given))]
+        )
 
 
-class InputBounds(Bounds):
-    """lower ≤ u ≤ upper at every step of the horizon, and for the fallback input.
-
-    Each bound is a scalar, one value a channel `(m,)`, or one a step `(horizon, m)`. Use ±inf
-    for a missing side.
-    """
+class _OnInputs(Bounds):
+    """Bounds with a row for each input."""
 
     def channels(self, sizes: Sizes) -> int:
         return sizes.inputs
 
+    def on_disturbances(self, sizes: Sizes, given: tuple[int, ...]) -> np.ndarray:
+        return np.isin(np.arange(sizes.inputs), given)
+
+
+class InputBounds(_OnInputs):
+    """lower ≤ u ≤ upper at every step of the horizon, and for the fallback input.
+
+    Each bound is a scalar, one value a channel `(m,)`, or one a step `(horizon, m)`. Use ±inf
+    for a missing side. For bounds that change with time, see `Reference`.
+    """
+
+    signal = "u"
+
     def value(self, signals: Signals) -> Array:
         return signals.u_future
-
-    def input_range(self, sizes: Sizes) -> tuple[Array, Array]:
-        return self.limits(sizes)
 
 
 class OutputBounds(Bounds):
@@ -78,6 +104,8 @@ class OutputBounds(Bounds):
     `tighten` and `calibrate`.
     """
 
+    signal = "y"
+
     def channels(self, sizes: Sizes) -> int:
         return sizes.outputs
 
@@ -85,11 +113,11 @@ class OutputBounds(Bounds):
         return signals.y_future
 
 
-class RateBounds(Bounds):
-    """lower ≤ u[k] - u[k-1] ≤ upper, from the last applied input on. Shapes as `InputBounds`."""
+class RateBounds(_OnInputs):
+    """lower ≤ u[k] - u[k-1] ≤ upper, from the last applied input on. Shapes as `InputBounds`.
 
-    def channels(self, sizes: Sizes) -> int:
-        return sizes.inputs
+    The fallback input keeps them too, unless it could then not keep `InputBounds`.
+    """
 
     def value(self, signals: Signals) -> Array:
         return signals.moves
@@ -136,6 +164,16 @@ class Polytope(Bounds):
             total += _at_each_step(self.y, signals.y_future, "y")
         return total
 
+    def on_disturbances(self, sizes: Sizes, given: tuple[int, ...]) -> Array:
+        if self.u is None:
+            return jnp.zeros(self.channels(sizes), bool)
+        is_given = np.isin(np.arange(self.u.shape[1]), given)
+        disturbed = jnp.any(self.u[:, is_given] != 0, axis=1)
+        decided = jnp.any(self.u[:, ~is_given] != 0, axis=1)
+        if self.y is not None:
+            decided |= jnp.any(self.y != 0, axis=1)
+        return disturbed & ~decided
+
     def _matrices(self) -> list[Array]:
         return [matrix for matrix in (self.u, self.y) if matrix is not None]
 
@@ -166,8 +204,8 @@ class MeasuredDisturbance(Constraint):
     """Marks inputs that are measured but not chosen, such as the weather.
 
     Log them as columns of u. Their present value and forecast are the same columns of
-    `Reference.u`, and the controller returns that value in their place. The cost and terminal
-    equalities leave them out; give them infinite `InputBounds`.
+    `Reference.u`, and the controller returns that value in their place. Without `Reference.u` they
+    hold their last value. No cost, bound or terminal equality on the inputs applies to them.
 
     Parameters
     ----------
@@ -193,7 +231,8 @@ class MeasuredDisturbance(Constraint):
                 f"{inputs}, the number of inputs, and leave one to control with."
             )
         given = np.isin(np.arange(inputs), self.channels)[None, :, None]
-        return signals._replace(u_target=jnp.where(given, signals.u_future, signals.u_target))
+        u_target = jnp.where(given, signals.u_future, signals.u_target)
+        return signals._replace(u_target=u_target, given=(*signals.given, *self.channels))
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         error = signals.u_future - signals.u_reference

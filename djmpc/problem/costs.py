@@ -1,5 +1,7 @@
 """Stage costs."""
 
+import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
@@ -54,4 +56,7 @@ class InputMoveCost(Cost):
     def terms(self, signals: Signals, own: Array) -> Terms:
         inputs = signals.sizes.inputs
         weight, status = weight_matrix(self.weight, inputs, "The move weight", own.dtype)
+        if signals.given:  # A disturbance's moves then add a constant, and sway no decision.
+            given = np.isin(np.arange(signals.sizes.inputs), signals.given)
+            weight = jnp.where(given[:, None] == given[None], weight, 0)
         return Terms([weighted_square(signals.moves, weight)], status=status)

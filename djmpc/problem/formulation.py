@@ -59,13 +59,25 @@ def _condense_blank(parts: Sequence[Part], sizes: Sizes) -> None:
     condense(Prediction.blank(sizes), sizes, parts)
 
 
-def checked(reference: Reference, terminal: Terminal | None) -> Reference:
-    """Return `reference`, or raise if it lacks what the terminal ingredient needs."""
+def checked(
+    reference: Reference, terminal: Terminal | None, constraints: Sequence[Constraint] = ()
+) -> Reference:
+    """Return `reference`, or raise if it does not fit the terminal ingredient or the constraints.
+
+    A controller that cannot follow a reference's bounds passes no constraints.
+    """
     expect(reference, Reference, "reference", "Reference(u=..., y=...)")
     only_outputs = reference.u is None and reference.y is not None
     if only_outputs and terminal is not None and terminal.needs_input_reference():
         raise ValueError(
             f"{type(terminal).__name__} needs the equilibrium input too. Give "
             "Reference(u=..., y=...), or use ArtificialEquilibrium."
+        )
+    narrowable = {part.bounds.signal for part in constraints if part.bounds is not None}
+    for signal in sorted(reference.bounded() - narrowable):
+        kind = "InputBounds" if signal == "u" else "OutputBounds"
+        raise ValueError(
+            f"Reference.{signal}_min and {signal}_max narrow a controller's {kind}, and this one "
+            f"has none that can change. Use an MPC with {kind}(-inf, inf) or tighter ones."
         )
     return reference

@@ -7,7 +7,7 @@ multiplying by a matrix on the left work as they do on values.
 
 import abc
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,9 @@ from jaxtyping import Array, Float
 
 from djmpc.predictors.interface import Sizes
 from djmpc.status import Status, first_failure
+
+if TYPE_CHECKING:
+    from djmpc.problem.constraints import Bounds
 
 
 class Signals(NamedTuple):
@@ -34,6 +37,8 @@ class Signals(NamedTuple):
     """There only if the cost is economic."""
     extra: Float[Array, "parameters s"] | None = None
     """What the controller itself supplies at each solve, for parts that ask for `parameters`."""
+    given: tuple[int, ...] = ()
+    """The inputs that are measured disturbances."""
 
     @property
     def u_future(self) -> Float[Array, "horizon m s"]:
@@ -158,8 +163,9 @@ class CostSum(Cost):
 class Constraint(Part):
     """A constraint along the horizon."""
 
-    def input_range(self, sizes: Sizes) -> tuple[Array, Array] | None:
-        """Bounds `(horizon, m)` that even a fallback input must keep, if there are any."""
+    @property
+    def bounds(self) -> "Bounds | None":
+        """What sets the sides of this constraint's last range, if they may change in a loop."""
         return None
 
     def given_inputs(self) -> tuple[int, ...]:
@@ -173,6 +179,11 @@ class Terminal(Part):
     def needs_input_reference(self) -> bool:
         """Whether a `Reference` without `u` would make this part wrong."""
         return True
+
+
+def given_inputs(constraints: Sequence[Constraint]) -> tuple[int, ...]:
+    """Return the measured disturbances of all these constraints."""
+    return tuple(channel for constraint in constraints for channel in constraint.given_inputs())
 
 
 def as_rows(*quantities: Float[Array, "... s"]) -> Float[Array, "rows s"]:

@@ -42,6 +42,10 @@ class Soft(Constraint):
         self.weight = as_positive(weight, "Soft: weight")
         self.linear = None if linear is None else as_positive(linear, "Soft: linear")
 
+    @property
+    def bounds(self) -> Bounds:
+        return self.constraint
+
     def variables(self, sizes: Sizes) -> int:
         rows = sizes.horizon * self.constraint.channels(sizes)
         # A linear price needs a slack for each side, so that both can be at least zero.

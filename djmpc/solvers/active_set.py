@@ -87,6 +87,9 @@ class ActiveSet(Solver):
         x = jnp.where(found.status == Status.solved, x, 0)
         return Solution(x, found.status, found.iterations), start
 
+    def with_bounds(self, factors: Reduced, lower: Array, upper: Array) -> Reduced:
+        return factors.with_bounds(lower, upper)
+
     def solve_once(self, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Solution:
         solution = solve_refined(P, q, G, lower, upper, self.iteration_limit(G))
         if not self.smoothing:

@@ -67,6 +67,12 @@ class Solver(eqx.Module):
     def solve(self, factors: Any, theta: Float[Array, " t"], start: Any) -> tuple[Solution, Any]:
         """Return the outputs for a finite θ, and the warm start for the next one."""
 
+    @abc.abstractmethod
+    def with_bounds(
+        self, factors: Any, lower: Float[Array, " m"], upper: Float[Array, " m"]
+    ) -> Any:
+        """Return the factors for other bounds of the rows, without factorising again."""
+
     def solve_once(self, P: Array, q: Array, G: Array, lower: Array, upper: Array) -> Solution:
         """Solve one problem with finite matrices, a symmetric P and ordered bounds."""
 

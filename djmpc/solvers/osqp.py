@@ -4,6 +4,7 @@ JAXopt supplies the iteration. Scaling, the step size, polishing and the verdict
 no scaling or polishing, and its tests for infeasibility also fire on a converged iterate.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -34,6 +35,8 @@ class _Factors(NamedTuple):
     conditions: PrimalConditions
     outputs: Affine
     status: Status
+    row_scale: Float[Array, " m"]
+    """What each inequality was multiplied by."""
 
 
 class _Progress(NamedTuple):
@@ -96,7 +99,19 @@ class OSQP(Solver):
             upper=upper,
             C=outputs.of_x[: qp.differentiated],
         )
-        return _Factors(conditions, outputs, require_convex(conditions.P)), Point.cold(G)
+        factors = _Factors(conditions, outputs, require_convex(conditions.P), rows[: len(qp.lower)])
+        return factors, Point.cold(G)
+
+    def with_bounds(self, factors: _Factors, lower: Array, upper: Array) -> _Factors:
+        old = factors.conditions
+        count = len(lower)
+        movable = jnp.any(old.G[:count] != 0, axis=1)
+        scale = factors.row_scale
+        lower, upper = widen_constant_rows(scale * lower, scale * upper, movable)
+        conditions = dataclasses.replace(
+            old, lower=old.lower.at[:count].set(lower), upper=old.upper.at[:count].set(upper)
+        )
+        return factors._replace(conditions=conditions)
 
     def solve(self, factors: _Factors, theta: Array, start: Point) -> tuple[Solution, Point]:
         problem = _problem_at(lax.stop_gradient(factors.conditions), lax.stop_gradient(theta))

@@ -29,6 +29,8 @@ class _Factors(NamedTuple):
     outputs: Affine
     shape: Problem
     """The equilibrated problem, without what depends on θ."""
+    row_scale: Float[Array, " m"]
+    """What `shape` multiplies each inequality by."""
     flat: Bool[Array, ""]
     """Whether the cost is linear, so that a step may have any length."""
     status: Status
@@ -82,10 +84,19 @@ class Proximal(Solver):
             pull=columns[:, None] * qp.linear / weight,
             outputs=Affine(qp.outputs.of_x * columns[None], qp.outputs.of_theta),
             shape=lax.stop_gradient(shape),
+            row_scale=lax.stop_gradient(rows[: len(qp.lower)]),
             flat=~P.any(),
             status=require_convex(P),
         )
         return factors, (jnp.zeros(len(P), dtype), working)
+
+    def with_bounds(self, factors: _Factors, lower: Array, upper: Array) -> _Factors:
+        shape = factors.shape._replace(
+            lower=factors.shape.lower.at[: len(lower)].set(factors.row_scale * lower),
+            upper=factors.shape.upper.at[: len(upper)].set(factors.row_scale * upper),
+        )
+        step = factors.step.with_bounds(lower, upper)
+        return factors._replace(step=step, shape=lax.stop_gradient(shape))
 
     def solve(self, factors: _Factors, theta: Array, start: _Start) -> tuple[Solution, _Start]:
         limits = jnp.abs(jnp.stack([factors.shape.lower, factors.shape.upper]))

@@ -1,5 +1,6 @@
 """Reduce a strictly convex parametric QP to a least-distance problem without equalities."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -89,10 +90,24 @@ class Reduced(eqx.Module):
     status: Status
     conditions: DualConditions
     leading: Float[Array, "k t"]
-    """The differentiated rows of `outputs.of_theta`. Only it and `conditions` have derivatives."""
+    """The differentiated rows of `outputs.of_theta`. Derivatives use it and `conditions`."""
     transposed: Transposed
     triangular: bool = eqx.field(static=True)
     """Whether `rows.of_x` is lower triangular."""
+    scale: Float[Array, " m"]
+    """What each row was divided by, with its derivative."""
+
+    def with_bounds(self, lower: Float[Array, " m"], upper: Float[Array, " m"]) -> "Reduced":
+        """Return the problem with other bounds, given as in the `ParametricQP`."""
+        lower, upper = widen_constant_rows(lower / self.scale, upper / self.scale, self.movable)
+        fixed_lower, fixed_upper = lax.stop_gradient((lower, upper))
+        return dataclasses.replace(
+            self,
+            lower=fixed_lower,
+            upper=fixed_upper,
+            extent=_extent(fixed_lower, fixed_upper, self.movable),
+            conditions=dataclasses.replace(self.conditions, lower=lower, upper=upper),
+        )
 
 
 class _Whitened(NamedTuple):
@@ -143,13 +158,14 @@ def reduce(qp: ParametricQP) -> Reduced:
         outputs=fixed.outputs,
         sizes=fixed.sizes,
         movable=fixed.movable,
-        extent=_extent(fixed),
+        extent=_extent(fixed.lower, fixed.upper, fixed.movable),
         equalities=fixed.equalities,
         status=status,
         conditions=_dual_conditions(whitened, qp.differentiated),
         leading=whitened.outputs.of_theta[: qp.differentiated],
         transposed=_transposed(qp, fixed),
         triangular=whitened.wide,
+        scale=whitened.scale,
     )
 
 
@@ -238,9 +254,9 @@ def _keeps_digits(hessian: Array, L: Array) -> Bool[Array, ""]:
     return lost < tolerances(hessian.dtype).error
 
 
-def _extent(fixed: _Whitened) -> Float[Array, ""]:
-    limits = jnp.abs(jnp.stack([fixed.lower, fixed.upper]))
-    largest = jnp.max(limits, where=jnp.isfinite(limits) & fixed.movable[None], initial=0)
+def _extent(lower: Array, upper: Array, movable: Array) -> Float[Array, ""]:
+    limits = jnp.abs(jnp.stack([lower, upper]))
+    largest = jnp.max(limits, where=jnp.isfinite(limits) & movable[None], initial=0)
     return jnp.where(largest > 0, largest, jnp.inf)
 
 

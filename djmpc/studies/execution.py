@@ -98,6 +98,11 @@ class Program:
         self._known = _known(self._traced.code.fingerprint, self._devices, tuple(self._varies))
         self._last_shared: _SharedWork | None = None
 
+    @property
+    def structure(self) -> str:
+        """A digest of the operations and their shapes."""
+        return self._traced.code.fingerprint.structure
+
     def fingerprint(self, arguments: Any) -> Fingerprint:
         """Return the fingerprint with the values of the constants, and of these arguments."""
         values = [*self._traced.constants, *_arrays(arguments)]

@@ -28,6 +28,9 @@ _ACCELERATOR_ARRAY_LIMIT = 2**29
 _SMALL_CPU_CHUNKS = (64, 16, 4)
 """A smaller study takes the first of these that it fills twice."""
 
+_LAST_CUT: dict[Any, tuple[int, str]] = {}
+"""For the last study whose chunk was cut: that chunk, and the structure of its program."""
+
 
 def monte_carlo(
     experiment: Callable[[PRNGKeyArray], Any],
@@ -133,13 +136,11 @@ def _run_in_blocks(
 ) -> Any:
     """Call one compiled program for each block of runs."""
     prescribed = _given_chunk(settings) or _stored_chunk(settings)
-    chunk = prescribed or _default_chunk(settings)
-    blocks = Blocks(experiment, points, settings, chunk)
-    if not prescribed:
-        fitting = _chunk_within_memory(chunk, blocks, settings)
-        if fitting < chunk:
-            chunk = fitting
-            blocks = Blocks(experiment, points, settings, chunk)
+    if prescribed:
+        chunk = prescribed
+        blocks = Blocks(experiment, points, settings, chunk)
+    else:
+        chunk, blocks = _fitted_blocks(experiment, points, settings)
     try:
         return blocks.collect()
     except OtherResults as refusal:
@@ -148,6 +149,27 @@ def _run_in_blocks(
         # The backends count iterations differently, so a study goes on where it began.
         with use_backend(refusal.backend):
             return Blocks(experiment, points, settings, chunk).collect()
+
+
+def _fitted_blocks(
+    experiment: Callable[..., Any], points: Sequence[Point], settings: Settings
+) -> tuple[int, Blocks]:
+    """Return the default chunk, or a smaller one if memory asks for it, and its blocks."""
+    default = _default_chunk(settings)
+    # A study that is called again need not be traced a second time only to find its chunk.
+    study = id(experiment), default, settings.devices
+    if study in _LAST_CUT:
+        chunk, structure = _LAST_CUT[study]
+        blocks = Blocks(experiment, points, settings, chunk)
+        if blocks.program.structure == structure:
+            return chunk, blocks
+    blocks = Blocks(experiment, points, settings, default)
+    chunk = _chunk_within_memory(default, blocks, settings)
+    if chunk < default:
+        blocks = Blocks(experiment, points, settings, chunk)
+        _LAST_CUT.clear()
+        _LAST_CUT[study] = chunk, blocks.program.structure
+    return chunk, blocks
 
 
 def _is_available(name: Backend) -> bool:

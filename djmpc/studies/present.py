@@ -15,6 +15,7 @@ from jaxtyping import Array
 from djmpc.arrays import precise
 from djmpc.compilation import Skeleton, quick_jit, separate
 from djmpc.controllers.interface import Controller
+from djmpc.controllers.origin import trusted
 from djmpc.plants.interface import Plant
 from djmpc.plants.linear import LinearPlant
 from djmpc.studies.fingerprint import Fingerprint, fingerprint
@@ -71,6 +72,14 @@ def has_foreign_class(tree: Any) -> bool:
     """Whether `tree` holds a module of a user's own class, other than a function."""
     nodes = jax.tree.leaves(tree, is_leaf=_is_foreign)
     return any(_is_foreign(node) and not _is_function(node) for node in nodes)
+
+
+def trusted_if_own(controller: Controller, state: T) -> T:
+    """Return the state for a loop that keeps `controller`.
+
+    A controller of a user's class may change those inside it, which must then go on checking.
+    """
+    return state if has_foreign_class(controller) else trusted(state)
 
 
 class _PresentPlant(Plant):

@@ -23,6 +23,7 @@ class Run(eqx.Module):
     y: Float[Array, "*batch steps p"]
     """The true outputs."""
     y_measured: Float[Array, "*batch steps p"]
+    """NaN where the controller took a reading for missing."""
     status: Status
     iterations: Int[Array, "*batch steps"]
     violation: Float[Array, "*batch steps"]
@@ -34,8 +35,13 @@ class Run(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch steps"]:
-        """False at the steps whose input was a fallback."""
+        """False at the steps whose input was a fallback, or rested on a lost sensor."""
         return self.status == Status.solved
+
+    @property
+    def missing(self) -> Bool[Array, "*batch steps p"]:
+        """Which readings were missing or absurd, and were replaced by their prediction."""
+        return jnp.isnan(self.y_measured)
 
     @precise
     def cost(self, Q: Values, R: Values = 0.0) -> Float[Array, "*batch"]:

@@ -19,7 +19,13 @@ from djmpc.plants.interface import Plant
 from djmpc.plants.noise import Draws, Noise, as_noise, disturbed_step, draw
 from djmpc.problem.reference import Reference
 from djmpc.studies.mistakes import require_loop, require_plant
-from djmpc.studies.present import has_foreign_class, present_controller, present_jit, present_plant
+from djmpc.studies.present import (
+    has_foreign_class,
+    present_controller,
+    present_jit,
+    present_plant,
+    trusted_if_own,
+)
 from djmpc.studies.run import Run
 
 
@@ -87,7 +93,8 @@ def simulate(
         The controller's first window. With it, `x0` is the state at the first controlled sample.
         Without, the plant first runs from `x0` with zero input until the window is full.
     noise
-        A noise model, which needs `key`, or a `(steps, p)` array added to the measurements.
+        A noise model, which needs `key`, or a `(steps, p)` array added to the measurements. NaN in
+        it makes a reading missing.
         A masked entry counts as NaN.
     """
     require_loop(plant, controller, reference)
@@ -228,9 +235,11 @@ def _closed_loop(
         u, state, info = controller.step(state, reference.at(step, sizes))
         x, y, measured = disturbed_step(plant, x, u, draws)
         state = controller.observe(state, u, measured)
+        measured = jnp.where(controller.missing(state), jnp.nan, measured)
         return (x, state), _Sample(u=u, y=y, y_measured=measured, info=info)
 
     times = jnp.arange(steps)
+    state = trusted_if_own(controller, state)
     x, state, *_ = varying_alike((x, state, draws, reference, eqx.filter(plant, eqx.is_array)))
     _, samples = lax.scan(sample, (x, state), (times, draws))
     u_wanted, y_wanted = jax.vmap(lambda step: reference.at(step, sizes).rows(sizes, 1))(times)

@@ -1,4 +1,5 @@
 import cvxpy as cp
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -99,7 +100,7 @@ def test_it_runs_in_a_batch_is_saved_and_refuses_a_gradient(tmp_path):
         jax.grad(lambda target: run(key, target).y.sum())(1.0)
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda c: djmpc.PolynomialChaosMPC(template(data), risk=0.2, covariance=c))(1.0)
-    lost = controller.observe(controller.init(REST), 0.3, np.nan)
+    lost = controller.init(eqx.tree_at(lambda past: past.y, REST, REST.y * np.nan))
     u, _, info = controller.step(lost, djmpc.Reference(y=1.0))
     assert info.status == djmpc.Status.not_finite
     assert np.isfinite(u).all()
@@ -118,3 +119,15 @@ def test_it_runs_in_a_batch_is_saved_and_refuses_a_gradient(tmp_path):
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         djmpc.PolynomialChaosMPC(template(DATA, W, HORIZON, BOUNDS), **options)
+
+
+def test_a_missing_output_is_its_mean():
+    controller, plan = solved(gaussian=True)
+    reference = djmpc.Reference(y=TARGET)
+    u, state, _ = controller.step(controller.init(PAST), reference)
+    gappy = controller.observe(state, u, [None, 9.9e37])
+    assert controller.missing(gappy).all()
+    u_next, _, info = controller.step(gappy, reference)
+    expected, _, _ = controller.step(controller.observe(state, u, plan.y[0]), reference)
+    assert info.ok
+    np.testing.assert_allclose(u_next, expected, atol=1e-5)

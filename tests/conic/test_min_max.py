@@ -93,3 +93,15 @@ def test_the_loop_keeps_its_constraints_and_its_bound(tmp_path):
 def test_bad_requests_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         djmpc.MinMaxMPC(**{"data": log(0.05), "cost": COST, "disturbance_bound": 0.05} | options)
+
+
+def test_a_missing_state_is_predicted():
+    controller = djmpc.MinMaxMPC(log(1e-6), COST, disturbance_bound=1e-6)
+    noise = np.array([[0, 0], [np.nan, 0], [0, 9.9e37], [0, 0]])
+    gappy, clean = (
+        djmpc.simulate(PLANT, controller, ORIGIN, steps=4, x0=X0, noise=given)
+        for given in (noise, np.zeros((4, 2)))
+    )
+    assert gappy.ok.all()
+    np.testing.assert_array_equal(gappy.missing, noise != 0)
+    np.testing.assert_allclose(gappy.u, clean.u, atol=1e-3)

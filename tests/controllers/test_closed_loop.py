@@ -94,14 +94,15 @@ def test_the_loop_applies_the_first_inputs_of_each_plan(steps_per_solve):
 def test_fallback_follows_the_last_plan_then_holds_then_recovers(fault):
     controller = build()
     plan, state, x = controller.plan(PAST, REFERENCE), controller.init(PAST), STATE
-    impossible = djmpc.Reference([9.0, 9.0], REFERENCE.y)
+    wanted = np.full(2, 9.0 if fault == Status.infeasible else np.nan)
+    impossible = eqx.tree_at(lambda reference: reference.u, REFERENCE, wanted)
     for t in range(10):
-        reference = impossible if t and fault == Status.infeasible else REFERENCE
+        reference = impossible if t else REFERENCE
         u, state, info = controller.step(state, reference)
         assert info.status == (fault if t else Status.solved)
         np.testing.assert_allclose(u, plan.u[min(t, 5)], atol=1e-9)
         (y,), x = SYSTEM.respond([u], x)
-        state = controller.observe(state, u, y * np.nan if fault == Status.not_finite else y)
+        state = controller.observe(state, u, y)
     for u, y in zip(PAST.u, PAST.y, strict=True):
         state = controller.observe(state, u, y)
     u, _, info = controller.step(state, REFERENCE)

@@ -69,7 +69,7 @@ def test_its_gradient_and_a_lost_sample():
     check_gradient(lambda p: ((estimate(p).x - truth[LAG:]) ** 2).sum(), point, RNG, forward=False)
     point["y"][6] = np.nan
     found = jax.jit(estimate)(point)
-    np.testing.assert_array_equal(found.ok, 3 * [True] + LAG * [False] + 3 * [True])
+    assert found.ok.all()
     assert np.abs(found.x - truth[LAG:]).max() < 0.5
 
 

@@ -43,7 +43,6 @@ def test_no_devices():
         djmpc.tune(lambda a, key: a, 1.0, key=key, devices=[])
 
 
-@pytest.mark.xfail(raises=ValueError, reason="plants.noise.as_noise refuses NaN")
 def test_dropouts_in_the_noise_reach_the_measurements():
     lost = np.array([[False], [True], [False]])
     for noise in (np.where(lost, np.nan, 0), np.ma.masked_array(np.zeros((3, 1)), lost)):

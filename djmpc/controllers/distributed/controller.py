@@ -1,5 +1,6 @@
 """The subsystems of a plant as one controller."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,16 +11,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from djmpc.arrays import Values, precise
+from djmpc.arrays import Values, all_finite, precise
 from djmpc.controllers import receding, sample
 from djmpc.controllers.distributed.coordination import Agreement, Coordination
 from djmpc.controllers.distributed.groups import LocalProblem, grouped, input_counts, output_counts
 from djmpc.controllers.distributed.network import Memories, Network, Wiring
 from djmpc.controllers.distributed.subsystem import Subsystem
+from djmpc.controllers.filtering import Sample, Window, blank_window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.mpc import suitable_solver
+from djmpc.controllers.origin import Origin, step_up_to_date
 from djmpc.controllers.plan import Plan
-from djmpc.controllers.record import Memory, Record, Sample, Window, factorise, remember
+from djmpc.controllers.record import Memory, Record, carried_over, factorise, remember
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import check_shapes, checked, expect
@@ -27,7 +30,7 @@ from djmpc.problem.parts import Signals
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.interface import Solver
-from djmpc.status import Status
+from djmpc.status import Status, first_failure, require
 
 
 class DistributedState(NamedTuple):
@@ -37,6 +40,7 @@ class DistributedState(NamedTuple):
     problems: tuple[Record, ...]
     memories: Memories
     carry: Any
+    origin: Origin
 
 
 class DistributedMPC(Controller):
@@ -90,7 +94,7 @@ class DistributedMPC(Controller):
 
     def plan(self, past: Trajectory, reference: Reference) -> Plan:
         """Agree once, from the last `lag` rows of `past`. The cost is the subsystems' sum."""
-        return _plan(self, self.init(past), _checked(self, reference))
+        return _plan(self, last_window(past, self.sizes), _checked(self, reference))
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> DistributedState:
         return _init(self, last_window(past, self.sizes))
@@ -99,8 +103,21 @@ class DistributedMPC(Controller):
         self, state: DistributedState, reference: Reference
     ) -> tuple[Array, DistributedState, StepInfo]:
         reference = _checked(self, reference)
-        u, memories, carry, info = _step(self.coordination, self.sizes, state, reference)
-        return u, state._replace(memories=memories, carry=carry), info
+
+        def attempt(state: DistributedState) -> tuple[Array, DistributedState, StepInfo]:
+            u, memories, carry, info = _step(self, state, reference)
+            return u, state._replace(memories=memories, carry=carry), info
+
+        return step_up_to_date(self, attempt, state)
+
+    def update(self, state: DistributedState) -> DistributedState:
+        """Any change, even of a bound, factorises the local problems again."""
+        return state if state.origin.surely_is(self) else _rebuilt(self, state.memories)
+
+    def missing(self, state: DistributedState) -> Array:
+        pairs = zip(state.wirings, state.memories, strict=True)
+        gaps = [memory.gaps[:, -wiring.outputs.shape[1] :] for wiring, memory in pairs]
+        return Network(state.wirings, state.problems, references=()).plant_outputs(gaps) > 0
 
     def observe(self, state: DistributedState, u: Values, y: Values) -> DistributedState:
         return state._replace(memories=_observe(state, as_sample(u, y, self.sizes)))
@@ -147,17 +164,32 @@ def _init(controller: DistributedMPC, window: Window) -> DistributedState:
     wirings, problems, memories = zip(*started, strict=True)
     held = Network(wirings, problems, references=()).announced(memories)
     carry = controller.coordination.start(held)
-    return DistributedState(wirings=wirings, problems=problems, memories=memories, carry=carry)
+    origin = Origin.of(controller, held.dtype)
+    return DistributedState(wirings, problems, memories, carry=carry, origin=origin)
+
+
+@eqx.filter_jit
+def _rebuilt(controller: DistributedMPC, old: Memories) -> DistributedState:
+    new = _init(controller, blank_window(controller.sizes))
+    if [len(memory.age) for memory in old] != [len(memory.age) for memory in new.memories]:
+        raise ValueError("The subsystems no longer form the same groups of like ones. Call init.")
+    carry_over = jax.vmap(functools.partial(carried_over, whole_plans=True))
+    memories = tuple(
+        carry_over(problem.rules, cold.warm_start, memory)
+        for problem, cold, memory in zip(new.problems, new.memories, old, strict=True)
+    )
+    held = Network(new.wirings, new.problems, references=()).announced(memories)
+    return new._replace(memories=memories, carry=controller.coordination.start(held))
 
 
 def _init_member(solver: Solver, member: tuple[LocalProblem, Window]) -> tuple[Record, Memory]:
     local, window = member
     record, start = factorise(
         local.condensed(),
-        [local.own],
+        local.own.for_rules(local.predictor.sizes),
         solver,
         steps_per_solve=1,
-        averaging=local.predictor.averaging,
+        predictor=local.predictor,
         whole_plans=True,
     )
     return record, remember(record.rules, start, window, whole_plans=True)
@@ -167,29 +199,35 @@ def _agree(
     coordination: Coordination, sizes: Sizes, state: DistributedState, reference: Reference
 ) -> tuple[Network, Agreement]:
     """Give each subsystem its share of the reference, and let them exchange plans."""
-    references = tuple(
-        wiring.references(reference, sizes, priced=problem.layout.priced)
-        for wiring, problem in zip(state.wirings, state.problems, strict=True)
-    )
-    network = Network(state.wirings, state.problems, references)
+    references = []
+    for wiring, problem, memory in zip(state.wirings, state.problems, state.memories, strict=True):
+        shares = wiring.references(reference, sizes, priced=problem.layout.priced)
+        if reference.u is None and problem.rules.given_inputs:
+            last = memory.window[0][:, -1:]
+            held = jnp.where(problem.rules.given[None, None], last, jnp.asarray(shares.u))
+            shares = shares.changed(u=held)
+        references.append(shares)
+    network = Network(state.wirings, state.problems, tuple(references))
     return network, coordination.agree(network, state.memories, state.carry)
 
 
 @eqx.filter_jit
 @precise
 def _step(
-    coordination: Coordination, sizes: Sizes, state: DistributedState, reference: Reference
+    controller: DistributedMPC, state: DistributedState, reference: Reference
 ) -> tuple[Array, Memories, Any, StepInfo]:
-    network, agreement = _agree(coordination, sizes, state, reference)
+    if not state.origin.trusted:
+        unless = jax.vmap(Record.unless, in_axes=(0, None))
+        unchanged = state.origin.status(controller)
+        state = state._replace(problems=tuple(unless(each, unchanged) for each in state.problems))
+    network, agreement = _agree(controller.coordination, controller.sizes, state, reference)
     last = agreement.last
-    present_inputs = jax.vmap(receding.present_input, in_axes=(0, 0, None, 0))
-    groups = zip(network.problems, last.memories, network.references, strict=True)
-    inputs = [
-        present_inputs(problem.rules, memory, agreement.status, references)
-        for problem, memory, references in groups
-    ]
+    groups = zip(network.wirings, network.problems, last.memories, network.references, strict=True)
+    inputs = [_present_inputs(*group, agreement.status) for group in groups]
+    pairs = zip(network.problems, last.memories, strict=True)
+    lost = [jnp.any(memory.gaps > problem.rules.sensors.patience) for problem, memory in pairs]
     info = StepInfo(
-        status=agreement.status,
+        status=first_failure(agreement.status, require(~jnp.stack(lost).any(), Status.sensor_lost)),
         iterations=agreement.rounds,
         violation=last.violation,
         details={"subsystem_ok": last.statuses == Status.solved},
@@ -197,26 +235,47 @@ def _step(
     return network.plant_inputs(inputs), last.memories, agreement.carry, info
 
 
+def _present_inputs(
+    wiring: Wiring, problem: Record, memory: Memory, references: Reference, status: Status
+) -> Array:
+    # A neighbour's output that differs from its copy is no operator's doing.
+    copies = range(wiring.inputs.shape[1], problem.sizes.inputs)
+    rules = dataclasses.replace(problem.rules, given_inputs=(*problem.rules.given_inputs, *copies))
+    present_inputs = jax.vmap(receding.present_input, in_axes=(0, 0, None, 0))
+    return present_inputs(rules, memory, status, references)
+
+
 @eqx.filter_jit
 def _observe(state: DistributedState, measured: Sample) -> Memories:
+    """Each subsystem first mends its own outputs, and its neighbours then see those."""
     u, y = map(jnp.atleast_1d, measured)
-    groups = zip(state.wirings, state.problems, state.memories, strict=True)
-    return tuple(
-        jax.vmap(sample.observe)(problem.filter, memory, wiring.local(u, y))
-        for wiring, problem, memory in groups
-    )
+    alone = _observed(state, u, y, shared=jnp.full_like(y, jnp.nan))
+    network = Network(state.wirings, state.problems, references=())
+    mended = network.plant_outputs([memory.window[1][:, -1] for memory in alone])
+    return _observed(state, u.astype(mended.dtype), y, shared=mended)
+
+
+def _observed(state: DistributedState, u: Array, y: Array, *, shared: Array) -> Memories:
+    """Return the memories after a sample in which neighbours see `shared` for the outputs."""
+    memories = []
+    for wiring, problem, memory in zip(state.wirings, state.problems, state.memories, strict=True):
+        inputs, _ = wiring.local(u, shared)
+        _, outputs = wiring.local(u, y)
+        memories.append(jax.vmap(sample.observe)(problem, memory, (inputs, outputs)))
+    return tuple(memories)
 
 
 @eqx.filter_jit
 @precise
-def _plan(controller: DistributedMPC, state: DistributedState, reference: Reference) -> Plan:
+def _plan(controller: DistributedMPC, window: Window, reference: Reference) -> Plan:
+    state = _init(controller, window)
     network, agreement = _agree(controller.coordination, controller.sizes, state, reference)
     memories = agreement.last.memories
     return Plan(
         u=network.plant_inputs([memory.plan for memory in memories]),
         y=network.plant_outputs([memory.outputs for memory in memories]),
         cost=_total_cost(controller, network, agreement),
-        status=agreement.status,
+        status=first_failure(require(all_finite(window), Status.not_finite), agreement.status),
         iterations=agreement.rounds,
         violation=agreement.last.violation,
     )
@@ -236,7 +295,8 @@ def _total_cost(controller: DistributedMPC, network: Network, agreement: Agreeme
 def _own_cost(solver: Solver, member: tuple[LocalProblem, Window, Reference, Array]) -> Array:
     """Return the local objective, less what the coordination added to it."""
     local, window, reference, extra = member
-    plan, _ = receding.plan(local.condensed(), [local.own], solver, window, reference, extra)
+    constraints = local.own.for_rules(local.predictor.sizes)
+    plan, _ = receding.plan(local.condensed(), constraints, solver, window, reference, extra)
     # With s = (1,), a signal's one coefficient is its value, and so the terms are numbers.
     u_past, y_past = window
     u = jnp.vstack([u_past, plan.u])[..., None]

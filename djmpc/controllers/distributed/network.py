@@ -152,7 +152,8 @@ class Network(eqx.Module):
 
 def _solve_member(arguments: tuple[Record, Memory, Reference, Array]) -> tuple[Memory, Status]:
     _, memory, info = sample.step(*arguments)
-    return memory, info.status
+    # A lost sensor must not end the exchange. The controller reports it afterwards.
+    return memory, Status.where(receding.was_solved(info.status), Status.solved, info.status)
 
 
 def _assemble(places: Sequence[Array], values: Sequence[Array]) -> Array:

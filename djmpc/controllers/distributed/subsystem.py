@@ -8,8 +8,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import as_count
-from djmpc.controllers.record import Rules
 from djmpc.predictors.interface import Predictor, Sizes
+from djmpc.problem.constraints import InputBounds, RateBounds
 from djmpc.problem.formulation import as_constraints, expect, parts_of
 from djmpc.problem.parts import Constraint, Cost, Part, Range, Signals, Terminal, Terms, as_rows
 
@@ -75,15 +75,19 @@ class OwnParts(Cost, Constraint):
         assert isinstance(cost, Cost)
         return cost.output_weight(outputs, dtype)
 
-    def given_inputs(self) -> tuple[int, ...]:
-        return tuple(i for part in self._constraints() for i in part.given_inputs())
-
-    def input_range(self, sizes: Sizes) -> tuple[Array, Array]:
-        lower, upper = Rules.of(self._constraints(), self._own_sizes(sizes), float).input_range
-        for_neighbours = ((0, 0), (0, sizes.inputs - self.inputs))
-        lower = jnp.pad(lower, for_neighbours, constant_values=-jnp.inf)
-        upper = jnp.pad(upper, for_neighbours, constant_values=jnp.inf)
-        return lower, upper
+    def for_rules(self, sizes: Sizes) -> list[Constraint]:
+        """Return the constraints that `Rules` reads, with no bound on the neighbours' outputs."""
+        found = []
+        for part in self._constraints():
+            if isinstance(part, InputBounds | RateBounds):
+                lower, upper = part.limits(self._own_sizes(sizes))
+                for_neighbours = ((0, 0), (0, sizes.inputs - self.inputs))
+                lower = jnp.pad(lower, for_neighbours, constant_values=-jnp.inf)
+                upper = jnp.pad(upper, for_neighbours, constant_values=jnp.inf)
+                found.append(type(part)(lower, upper))
+            elif part.bounds is None:
+                found.append(part)
+        return found
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         seen = self._own_signals(signals)

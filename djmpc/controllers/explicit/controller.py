@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,9 +12,9 @@ from jaxtyping import Array, Float
 from djmpc.arrays import Values, as_count, require_concrete
 from djmpc.controllers import sample
 from djmpc.controllers.explicit.regions import regions
-from djmpc.controllers.interface import Blueprint, Designed, StepInfo
-from djmpc.controllers.mpc import MPC, MPCState, require_tracking
-from djmpc.controllers.record import Record, remember
+from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
+from djmpc.controllers.mpc import MPC, require_tracking
+from djmpc.controllers.record import Memory, Record, carried_over, remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import checked
@@ -41,6 +42,12 @@ class PiecewiseAffine(eqx.Module):
         ok = inside & self.equalities.holds(theta)
         x = jnp.where(ok, self.gains[best] @ theta, 0)
         return Solution(x, require(ok, Status.infeasible), jnp.zeros((), jnp.int32)), None
+
+
+class ExplicitState(NamedTuple):
+    """The state of an `ExplicitMPC`. It holds nothing of the law, which can thus not be stale."""
+
+    memory: Memory
 
 
 class ExplicitMPC(Designed):
@@ -78,18 +85,24 @@ class ExplicitMPC(Designed):
         """The number of polyhedra."""
         return len(self.blueprint.result.solver.gains)
 
-    def init(self, past: Trajectory, reference: Reference | None = None) -> MPCState:
-        record = self.blueprint.result
-        return MPCState(record, remember(record.rules, None, last_window(past, self.sizes)))
+    def init(self, past: Trajectory, reference: Reference | None = None) -> ExplicitState:
+        rules = self.blueprint.result.rules
+        return ExplicitState(remember(rules, None, last_window(past, self.sizes)))
 
-    def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
+    def step(
+        self, state: ExplicitState, reference: Reference
+    ) -> tuple[Array, ExplicitState, StepInfo]:
         if checked(reference, self._controller.terminal).looks_ahead(self.sizes):
             raise ValueError("ExplicitMPC takes setpoints only. Give the Reference preview=False.")
-        u, memory, info = sample.step(state.record, state.memory, reference)
-        return u, state._replace(memory=memory), info
+        u, memory, info = sample.step(self.blueprint.result, state.memory, reference)
+        return u, ExplicitState(memory), info
 
-    def observe(self, state: MPCState, u: Values, y: Values) -> MPCState:
-        return self._controller.observe(state, u, y)
+    def observe(self, state: ExplicitState, u: Values, y: Values) -> ExplicitState:
+        reading = as_sample(u, y, self.sizes)
+        return ExplicitState(sample.observe(self.blueprint.result, state.memory, reading))
+
+    def update(self, state: ExplicitState) -> ExplicitState:
+        return ExplicitState(carried_over(self.blueprint.result.rules, None, state.memory))
 
     @property
     def _controller(self) -> MPC:

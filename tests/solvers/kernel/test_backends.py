@@ -64,7 +64,9 @@ def loop(controller, noise=NOISE[0], preview=False):
 def test_closed_loops_agree_while_the_active_set_changes(name):
     controller = CONTROLLERS[name]()
     noise = NOISE.copy()
-    noise[1, 20, 0] = np.nan
+    noise[1, 20:34, 0] = np.nan
+    noise[2, ::3, 1] = 9.9e37
+    noise[3, 30] = 30.0  # Believed, and too far out for some of the problems.
     batch = jax.jit(jax.vmap(lambda noise: loop(controller, noise, preview="rows" in name)))
     found = batch(noise)
     assert "djmpc_step_float64" in batch.lower(noise).as_text()

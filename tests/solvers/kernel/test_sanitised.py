@@ -180,6 +180,6 @@ def answer(call, results):
 
 def test_the_status_codes_are_those_of_python():
     codes = re.findall(r"STATUS_(\w+) = (\d+)", (build.SOURCES / "status.h").read_text())
-    assert len(codes) == 6
+    assert len(codes) == 7
     for name, code in codes:
         assert jax.tree.leaves(getattr(djmpc.Status, name.lower())) == [int(code)]

@@ -173,12 +173,13 @@ typedef struct {
 } step_call;
 
 static int wants_solve(const step_call *call) {
-    return *call->due < 0 ? is_due(&call->law, &call->last) : *call->due;
+    return *call->due < 0 ? is_due(&call->law, call->past, &call->last) : *call->due;
 }
 
-INLINED void answer(const step_call *call, outcome found) {
-    present_input(&call->law, &call->last, found.status, call->targets, call->u);
-    *call->status = found.status;
+INLINED void answer(const step_call *call, outcome found, int gap) {
+    present_input(&call->law, call->past, &call->last, found.status, call->targets, call->u);
+    int lost = found.status == STATUS_SOLVED && gap > call->law.size->patience;
+    *call->status = lost ? STATUS_SENSOR_LOST : found.status;
     *call->iterations = found.iterations;
 }
 
@@ -199,11 +200,14 @@ static void step_members(const step_call *calls, int members) {
     for (int i = 0; i < members; i++, theta += parameters, affine += length) {
         const step_call *call = &calls[i];
         if (!shared) affine_part(&call->law.problem, theta, affine);
-        answer(call, replan(&call->law, theta, affine, &call->last, workspace));
+        int gap = longest_gap(&call->law, call->past);
+        answer(call, replan(&call->law, theta, affine, gap, &call->last, workspace), gap);
     }
 }
 
-static const outcome FOLLOWED = {.status = STATUS_SOLVED};
+static void follow_plan(const step_call *call) {
+    answer(call, (outcome){.status = STATUS_SOLVED}, longest_gap(&call->law, call->past));
+}
 
 void *EXPORTED(step)(const xla_frame *frame) {
     if (xla_introduce(frame)) return NULL;
@@ -213,7 +217,7 @@ void *EXPORTED(step)(const xla_frame *frame) {
     begin_batch(&members, frame, BUFFERS(step_call));
     while (next_member(&members, &calls[waiting], sizeof(step_call))) {
         if (!wants_solve(&calls[waiting]))
-            answer(&calls[waiting], FOLLOWED);
+            follow_plan(&calls[waiting]);
         else if (++waiting == TILE) {
             step_members(calls, waiting);
             waiting = 0;
@@ -227,13 +231,11 @@ void EXPORTED(step_directly)(const step_call *call) {
     if (wants_solve(call))
         step_members(call, 1);
     else
-        answer(call, FOLLOWED);
+        follow_plan(call);
 }
 
 typedef struct {
-    const shape *size;
-    const int32_t *averages; /* 0 if `averaging` is to be ignored */
-    const real *averaging;
+    filter table;
     const real *u, *y;
     window past;
     int32_t *age;
@@ -241,8 +243,8 @@ typedef struct {
 } observe_call;
 
 INLINED void observe_member(const observe_call *call) {
-    const real *averaging = *call->averages ? call->averaging : NULL;
-    observe(call->size, averaging, call->u, call->y, call->past, call->age);
+    take_in(&call->table, call->u, call->y, call->past, call->workspace);
+    if (*call->age < OLDEST_AGE) ++*call->age;
 }
 
 void *EXPORTED(observe)(const xla_frame *frame) {
@@ -254,4 +256,12 @@ void *EXPORTED(observe)(const xla_frame *frame) {
     return NULL;
 }
 
-void EXPORTED(observe_directly)(const observe_call *call) { observe_member(call); }
+typedef struct {
+    observe_call sample;
+    int64_t *time; /* counted here, so that no interrupt of Python can part it from the window */
+} direct_observe_call;
+
+void EXPORTED(observe_directly)(const direct_observe_call *call) {
+    observe_member(&call->sample);
+    ++*call->time;
+}

@@ -1,33 +1,21 @@
-/* One sample of a linear controller's record, as receding.py does it: `step`, then `observe`. */
+/* One step of a linear controller's record, as `step` of receding.py does it. */
 #ifndef DJMPC_SAMPLE_H
 #define DJMPC_SAMPLE_H
 
 #include "active_set.h"
-
-/* `Shape` of controllers/native.py. */
-typedef struct {
-    int32_t inputs, outputs, lag, horizon;
-    int32_t steps_per_solve;
-    int32_t kept_outputs; /* entries of the plan's outputs that the memory keeps */
-    int32_t conditions;   /* on the window */
-} shape;
+#include "filter.h"
 
 /* `RecordTables` of controllers/native.py. */
 typedef struct {
     const shape *size;
     tables problem;
     const int32_t *status;
-    const real *window_residual;           /* [conditions][parameters] */
-    const real *window_size;               /* [parameters] */
-    const real *input_lower, *input_upper; /* [horizon][inputs] */
-    const int32_t *given;                  /* [inputs]: 1 for a measured disturbance */
-    const real *overflow;                  /* a parameter this large counts as not finite */
+    const real *window_residual;          /* [conditions][parameters] */
+    const real *window_size;              /* [parameters] */
+    const real *input_range, *rate_range; /* [2][horizon][inputs] */
+    const int32_t *given;                 /* [inputs]: 1 for a measured disturbance */
+    const real *overflow;                 /* a parameter this large counts as not finite */
 } record;
-
-typedef struct {
-    real *u; /* [lag][inputs] */
-    real *y; /* [lag][outputs] */
-} window;
 
 /* The last good plan. */
 typedef struct {
@@ -39,11 +27,61 @@ typedef struct {
 } plan;
 
 enum { OLDEST_AGE = 1 << 30 };
+#define LEEWAY ((real)0.01) /* of controllers/rules.py */
 
 static inline int is_finite(real x) { return absolute(x) < REAL_INFINITY; }
 
-static inline int is_due(const record *law, const plan *last) {
-    return *last->age == 0 || *last->age >= law->size->steps_per_solve;
+/* The input nearest to `u` that may follow `last`, for entry `at` of a plan. Where the rate bounds
+ * and the input bounds leave none, the input bounds win. */
+static inline real admissible(const record *law, int at, real u, real last) {
+    int upper = law->size->horizon * law->size->inputs + at;
+    u = clip(u, last + law->rate_range[at], last + law->rate_range[upper]);
+    return clip(u, law->input_range[at], law->input_range[upper]);
+}
+
+/* Whether two values of an input differ by no more than an actuator's rounding. */
+static inline int agree(const record *law, int input, real planned, real actual) {
+    int upper = law->size->horizon * law->size->inputs + input;
+    real range = law->input_range[upper] - law->input_range[input];
+    real size = lesser(range, absolute(planned) + absolute(actual));
+    return law->given[input] || absolute(planned - actual) <= LEEWAY * size;
+}
+
+static inline const real *last_input(const record *law, window past) {
+    return past.u + (law->size->lag - 1) * law->size->inputs;
+}
+
+/* Whether the plan has not run out, and the last input applied was the plan's. */
+static inline int is_in_force(const record *law, window past, const plan *last) {
+    int age = *last->age, inputs = law->size->inputs;
+    if (age == 0) return 1;
+    if (age < 0 || age >= law->size->horizon) return 0;
+    for (int i = 0; i < inputs; i++)
+        if (!agree(law, i, last->inputs[(age - 1) * inputs + i], last_input(law, past)[i])) return 0;
+    return 1;
+}
+
+/* Whether the plan is in force, and its next input keeps the bounds as they now stand. */
+RARE int can_follow(const record *law, window past, const plan *last) {
+    if (!is_in_force(law, past, last)) return 0;
+    for (int i = 0; i < law->size->inputs; i++) {
+        int at = *last->age * law->size->inputs + i;
+        real allowed = admissible(law, at, last->inputs[at], last_input(law, past)[i]);
+        if (!agree(law, i, last->inputs[at], allowed)) return 0;
+    }
+    return 1;
+}
+
+static inline int is_due(const record *law, window past, const plan *last) {
+    if (*last->age == 0 || *last->age >= law->size->steps_per_solve) return 1;
+    return *law->status != STATUS_SOLVED || !can_follow(law, past, last);
+}
+
+static inline int longest_gap(const record *law, window past) {
+    int longest = 0;
+    for (int i = 0; i < law->size->inputs + law->size->outputs; i++)
+        if (past.gaps[i] > longest) longest = past.gaps[i];
+    return longest;
 }
 
 /* theta = (1, past inputs, past outputs, targets). The targets begin with the input reference. */
@@ -74,7 +112,7 @@ static inline void adopt(const record *law, const real *solution, const plan *la
     int inputs = law->size->horizon * law->size->inputs, outputs = law->size->kept_outputs;
     real *restrict planned = last->inputs;
     for (int i = 0; i < inputs; i++)
-        planned[i] = clip(solution[i], law->input_lower[i], law->input_upper[i]);
+        planned[i] = clip(solution[i], law->input_range[i], law->input_range[inputs + i]);
     copy(last->outputs, solution + inputs, outputs);
     int slacks = law->problem.count->outputs - inputs - outputs;
     *last->violation = slacks ? largest(solution + inputs + outputs, slacks) : 0;
@@ -82,49 +120,27 @@ static inline void adopt(const record *law, const real *solution, const plan *la
 }
 
 /* Solve, given the `affine_part` of theta. A failure leaves the last plan in place. */
-static inline outcome replan(const record *law, const real *theta, real *affine, const plan *last,
-                             real *workspace) {
-    outcome found = {.status = check_parameter(law, theta, workspace)};
+static inline outcome replan(const record *law, const real *theta, real *affine, int gap,
+                             const plan *last, real *workspace) {
+    outcome found = {.status = STATUS_NOT_FINITE};
+    if (gap < NEVER_READ) found.status = check_parameter(law, theta, workspace);
     if (found.status == STATUS_SOLVED)
         found = solve(&law->problem, theta, affine, last->warm, workspace);
     if (found.status == STATUS_SOLVED) adopt(law, affine + law->problem.count->rows, last);
     return found;
 }
 
-/* This sample's input from the last good plan, whose last row holds once it has run out. */
-static inline void present_input(const record *law, const plan *last, int status,
-                                 const real *targets, real *u) {
-    const shape *size = law->size;
-    int row = *last->age >= 0 && *last->age < size->horizon ? *last->age : size->horizon - 1;
-    for (int i = 0; i < size->inputs; i++) {
-        real value = last->inputs[row * size->inputs + i];
-        if (status != STATUS_SOLVED) value = clip(value, law->input_lower[i], law->input_upper[i]);
+/* This sample's input: the plan's, or the last one applied if the plan is not in force. */
+INLINED void present_input(const record *law, window past, const plan *last, int status,
+                           const real *targets, real *u) {
+    int inputs = law->size->inputs, in_force = is_in_force(law, past, last);
+    const real *applied = last_input(law, past);
+    const real *wanted = in_force ? last->inputs + *last->age * inputs : applied;
+    int row = in_force && status == STATUS_SOLVED ? *last->age : 0;
+    for (int i = 0; i < inputs; i++) {
+        real value = admissible(law, row * inputs + i, wanted[i], applied[i]);
         u[i] = law->given[i] && is_finite(targets[i]) ? targets[i] : value;
     }
-}
-
-/* Move one signal of the window on. With `averaging`, its oldest row is a running average. */
-static inline void shift(real *past, const real *sample, int lag, int channels,
-                         const real *averaging) {
-    int first = averaging ? channels : 0, newest = (lag - 1) * channels;
-    for (int i = 0; i < first; i++) {
-        real change = (lag > 1 ? past[channels + i] : sample[i]) - past[i];
-        /* A bad sample must not stay in the average for ever. */
-        if (is_finite(change)) past[i] += *averaging * change;
-    }
-    int at = first;
-    for (; at + LANES <= newest; at += LANES) store(past + at, load(past + at + channels));
-    for (; at < newest; at++) past[at] = past[at + channels];
-    if (newest >= first)
-        for (int i = 0; i < channels; i++) past[newest + i] = sample[i];
-}
-
-/* Take in the input that was applied and the output that was measured with it. */
-static inline void observe(const shape *size, const real *averaging, const real *u, const real *y,
-                           window past, int32_t *age) {
-    shift(past.u, u, size->lag, size->inputs, averaging);
-    shift(past.y, y, size->lag, size->outputs, averaging);
-    if (*age < OLDEST_AGE) ++*age;
 }
 
 #endif

@@ -14,9 +14,11 @@
 #ifdef __GNUC__
 #define MATH(name) __builtin_##name
 #define INLINED static inline __attribute__((always_inline))
+#define RARE static __attribute__((noinline, unused))
 #else
 #define MATH(name) name
 #define INLINED static inline
+#define RARE static inline
 #endif
 
 #ifdef DJMPC_FLOAT32
