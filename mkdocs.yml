@@ -42,6 +42,7 @@ nav:
   - Use:
       - logs.md
       - controllers.md
+      - plant.md
       - choosing.md
       - tuning.md
       - batches.md
