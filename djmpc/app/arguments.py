@@ -42,7 +42,7 @@ def _config_flags(path: Path, keys: Sequence[str]) -> list[str]:
     check_keys(table, str(path), required=[], optional=keys)
     flags = []
     for key, value in table.items():
-        if (key, value) == ("time", False):
+        if key == "time" and value is False:
             flags.append("--no-time")
         else:
             values = value if isinstance(value, list) else [value]

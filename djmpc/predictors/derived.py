@@ -27,6 +27,10 @@ class Derived(Predictor):
     def excitation_needed(self) -> int:
         return self.inner.excitation_needed
 
+    @property
+    def has_offset(self) -> bool:
+        return self.inner.has_offset
+
 
 class Wrapper(Derived):
     """A predictor around one that the user gives."""
@@ -48,7 +52,3 @@ class Wrapper(Derived):
     @property
     def inner(self) -> Predictor:
         return self.predictor
-
-    @property
-    def has_offset(self) -> bool:
-        return self.predictor.has_offset

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import djmpc
+from djmpc.app.arguments import parse
 from djmpc.app.cli import main
 from tests.heater import heater_log
 from tests.helpers import SHARED, needs_shared_data
@@ -175,3 +176,11 @@ def test_help_and_version(capsys):
         with pytest.raises(SystemExit, match="0"):
             main(arguments.split())
         assert expected in capsys.readouterr().out
+
+
+def test_a_config_file_can_name_column_zero_as_the_time(tmp_path):
+    (tmp_path / "goals.toml").write_text("time = 0")
+    common = ["design", "log.csv", "--inputs", "u", "--outputs", "y"]
+    from_file = parse([*common, "--config", str(tmp_path / "goals.toml")])
+    assert from_file.time == parse([*common, "--time", "0"]).time
+    assert from_file.time is not False

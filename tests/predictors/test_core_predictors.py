@@ -106,3 +106,10 @@ def test_spc_reaches_the_reference_fits(file, inputs, outputs, lag, horizon, pub
     np.testing.assert_allclose(
         djmpc.prediction_fit(predictor, log[split:])[-1], published, atol=0.06
     )
+
+
+def test_designs_learn_that_a_derived_predictor_is_affine():
+    rng = np.random.default_rng(0)
+    data = random_system(rng).log(rng, 80, noise=0.01)[0]
+    for affine in (False, True):
+        assert djmpc.FinalControlError(data, lag=2, horizon=3, affine=affine).has_offset == affine
