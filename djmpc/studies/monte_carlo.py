@@ -157,17 +157,17 @@ def _fitted_blocks(
     """Return the default chunk, or a smaller one if memory asks for it, and its blocks."""
     default = _default_chunk(settings)
     # A study that is called again need not be traced a second time only to find its chunk.
-    study = id(experiment), default, settings.devices
+    study = default, settings.devices
     if study in _LAST_CUT:
         chunk, structure = _LAST_CUT[study]
         blocks = Blocks(experiment, points, settings, chunk)
         if blocks.program.structure == structure:
             return chunk, blocks
+    _LAST_CUT.clear()
     blocks = Blocks(experiment, points, settings, default)
     chunk = _chunk_within_memory(default, blocks, settings)
     if chunk < default:
         blocks = Blocks(experiment, points, settings, chunk)
-        _LAST_CUT.clear()
         _LAST_CUT[study] = chunk, blocks.program.structure
     return chunk, blocks
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import Values, precise
+from djmpc.compilation import quick_jit
 from djmpc.data.drawing import plot_signals
 from djmpc.data.trajectory import default_names
 from djmpc.problem.weights import as_weight, weight_matrix
@@ -46,8 +47,8 @@ class Run(eqx.Module):
     @precise
     def cost(self, Q: Values, R: Values = 0.0) -> Float[Array, "*batch"]:
         """Return Σ ‖y - yˢ‖²_Q + ‖u - uˢ‖²_R over the steps, with weights as in `QuadraticCost`."""
-        output_cost = _weighted_squares(self.y - self.y_reference, Q, "Q")
-        input_cost = _weighted_squares(self.u - self.u_reference, R, "R")
+        output_cost = _weighted_squares(self.y - self.y_reference, as_weight(Q, "Q"), "Q")
+        input_cost = _weighted_squares(self.u - self.u_reference, as_weight(R, "R"), "R")
         return output_cost + input_cost
 
     def plot(self) -> "Figure":
@@ -59,9 +60,10 @@ class Run(eqx.Module):
         )
 
 
-def _weighted_squares(error: Array, weight: Values, name: str) -> Array:
+@quick_jit  # A study traces its experiment at every call, and this keeps that cheap.
+def _weighted_squares(error: Array, weight: Array, name: str) -> Array:
     """Return Σ ‖error‖²_weight over the steps, or NaN if the weight is not valid."""
-    matrix, status = weight_matrix(as_weight(weight, name), error.shape[-1], name, error.dtype)
+    matrix, status = weight_matrix(weight, error.shape[-1], name, error.dtype)
     valid = status == Status.solved
     total = jnp.sum((error @ matrix) * error, axis=(-2, -1))
     return jnp.where(valid, total, jnp.nan)
