@@ -233,8 +233,10 @@ def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Arr
     inverse = pinv(E, tolerance)
     consistency = Consistency(e - E @ (inverse @ e), jnp.abs(e).max(axis=0))
     M = M - (M @ inverse) @ E
-    # A row that the equalities determine must be zero, or the solver would steer by its rounding.
-    M = with_value(jnp.where(row_norms(M)[:, None] > tolerance, M, 0), M)
+    # The solver would steer by what rounding leaves of the rows outside the free directions. So
+    # project once more, and set a row that the equalities determine to zero.
+    clean = lax.stop_gradient(M - (M @ inverse) @ E)
+    M = with_value(jnp.where(row_norms(clean)[:, None] > tolerance, clean, 0), M)
     return optimum - inverse @ (E @ optimum + e), M, consistency
 
 

@@ -85,7 +85,7 @@ def _attempt(factors: Reduced, theta: Array, offset: Array, limit: int, last: _A
     )
     start = lax.cond(last.working.complete, lambda: last.working, lambda: WorkingSet.empty(M))
     point, status = minimise(problem, start, limit)
-    precise = _keeps_digits(problem, offset + M @ point.v)
+    precise = _keeps_digits(problem, point.v, offset + M @ point.v)
     status = first_failure(status, require(precise, Status.inaccurate))
     ok = status == Status.solved
     # After the iteration limit the set is still valid, and the next sample goes on from it.
@@ -101,10 +101,11 @@ def _attempt(factors: Reduced, theta: Array, offset: Array, limit: int, last: _A
     )
 
 
-def _keeps_digits(problem: LeastDistance, values: Array) -> Bool[Array, ""]:
-    """False if the optimum without rows is so far away that its rounding blurs their bounds."""
+def _keeps_digits(problem: LeastDistance, v: Array, values: Array) -> Bool[Array, ""]:
+    """False if v or the optimum without rows is so far away that its rounding blurs the bounds."""
     tolerance = tolerances(values.dtype)
     terms = jnp.where(problem.movable, jnp.stack([problem.size, jnp.abs(values)]), 0)
     size, reached = terms.max(axis=1)
     scale = jnp.maximum(reached, problem.extent)
-    return tolerance.violation * size <= tolerance.consistency * scale
+    near = jnp.finfo(v.dtype).eps * jnp.abs(v).max(initial=0) <= tolerance.error * scale
+    return near & (tolerance.violation * size <= tolerance.consistency * scale)

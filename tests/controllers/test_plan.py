@@ -217,3 +217,29 @@ def test_traced_bad_values_give_statuses():
 def test_bad_input(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("horizon", [5, 6])
+def test_a_plan_is_ok_only_if_it_meets_a_terminal_equality_that_leaves_little_room(horizon):
+    """Few directions are free, so most bounds depend on each other up to the rounding."""
+    tank = djmpc.plants.four_tank()
+    rest = djmpc.Trajectory(np.zeros((2, 2)), np.zeros((2, 2)))
+
+    def solve(weights, u):
+        controller = djmpc.MPC(
+            djmpc.StateSpace(tank, lag=2, horizon=horizon),
+            djmpc.QuadraticCost(*weights),
+            constraints=djmpc.InputBounds(-1.0, 1.0),
+            terminal=djmpc.TerminalEquality(),
+        )
+        y = tank.steady_output(u)
+        plan = controller.plan(rest, djmpc.Reference(u, y))
+        return plan.status, abs(plan.y[-2:] - y[None]).max()
+
+    rng = np.random.default_rng(0)
+    targets = rng.uniform(-1, 1, (400, 2)) * 10 ** rng.uniform(-3, 0, (400, 1))
+    status, miss = jax.jit(jax.vmap(solve))(10 ** rng.uniform(-2, 1, (400, 2)), targets)
+    solved = np.asarray(status == djmpc.Status.solved)
+    assert 0.1 < solved.mean() < 0.9
+    assert miss[solved].max() < 1e-9
+    assert np.all(solved | (status == djmpc.Status.infeasible))

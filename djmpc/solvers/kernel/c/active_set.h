@@ -116,7 +116,7 @@ INLINED int inside(const tables *table, const real *offset) {
     return !any(outside);
 }
 
-/* 0 if the optimum without rows is so far away that its rounding blurs their bounds. */
+/* 0 if v or the optimum without rows is so far away that its rounding blurs the bounds. */
 static inline int keeps_digits(const least_distance *problem, const iterate *point,
                                const real *offset, real *restrict terms) {
     int rows = point->set.rows;
@@ -125,6 +125,8 @@ static inline int keeps_digits(const least_distance *problem, const iterate *poi
     for (int row = 0; row < rows; row++)
         terms[row] = problem->movable[row] * (offset[row] + point->values[row]);
     real reached = greater(largest(terms, rows), problem->extent);
+    if (!(REAL_EPSILON * largest(point->v, point->set.width) <= problem->tolerance.error * reached))
+        return 0;
     return problem->tolerance.violation * size <= problem->tolerance.consistency * reached;
 }
 
