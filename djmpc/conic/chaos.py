@@ -18,6 +18,7 @@ from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Memory, carried_over, remember
 from djmpc.controllers.rules import Rules
+from djmpc.controllers.sensors import require_readings
 from djmpc.data.trajectory import Trajectory
 from djmpc.design.disturbances import stochastic_predictor
 from djmpc.matrices import square_root
@@ -188,7 +189,7 @@ def _step(
         NAME, program.step, shapes, theta, backup, has_backup.astype(theta.dtype)
     )
 
-    status = first_failure(receding.require_readings(memory), status)
+    status = first_failure(require_readings(memory.gaps), status)
     replanned = memory._replace(
         warm_start=next_backup,
         plan=jnp.clip(inputs, *rules.input_range),

@@ -219,9 +219,8 @@ def _step(
     gain = jnp.where(solved, gain, state.gain)
     lower, upper = rules.input_range
     u = jnp.clip(gain @ finite_part(state.x), lower[0], upper[0])
-    present = jnp.all(state.gaps <= rules.sensors.patience)
     info = StepInfo(
-        status=first_failure(status, require(present, Status.sensor_lost)),
+        status=first_failure(status, rules.sensors.require_present(state.gaps)),
         iterations=jnp.ones((), jnp.int32),
         violation=jnp.zeros_like(cost_bound),
         details={"cost_bound": jnp.where(solved, cost_bound, jnp.inf)},

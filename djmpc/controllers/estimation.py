@@ -28,7 +28,7 @@ from djmpc.controllers.filtering import Sample, Window, taken_in
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.origin import trusted
 from djmpc.controllers.record import Memory
-from djmpc.controllers.sensors import NEVER_READ, Gaps
+from djmpc.controllers.sensors import Gaps, require_readings
 from djmpc.data.trajectory import Data, Trajectory, aligned, experiments
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import expect
@@ -211,11 +211,11 @@ def _solve(
     pieces = [jnp.ones(1), prior, *window]
     theta = jnp.concatenate([piece.astype(problem.model.dtype).ravel() for piece in pieces])
     solution, start = DEFAULT_SOLVER.solve(problem.factors, finite_part(theta), start)
-    finite = all_finite((theta, solution.x)) & jnp.all(gaps < NEVER_READ)
-    status = first_failure(problem.status, require(finite, Status.not_finite), solution.status)
+    finite = require(all_finite((theta, solution.x)), Status.not_finite)
+    status = first_failure(problem.status, finite, require_readings(gaps), solution.status)
     from_prior = problem.model @ finite_part(theta)
     states = jnp.where(status == Status.solved, solution.x, from_prior).reshape(-1, len(prior))
-    present = require(jnp.all(gaps <= problem.sensors.patience), Status.sensor_lost)
+    present = problem.sensors.require_present(gaps)
     return EstimatorState(
         problem=problem,
         window=window,

@@ -17,7 +17,7 @@ from djmpc.controllers.filtering import Predict, Sample, Window, taken_in
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Memory, Record, factorise
 from djmpc.controllers.rules import Rules
-from djmpc.controllers.sensors import NEVER_READ, Sensors
+from djmpc.controllers.sensors import Sensors, require_readings
 from djmpc.operations import with_value
 from djmpc.problem.condensing import Condensed, parameter
 from djmpc.problem.parts import Constraint
@@ -95,7 +95,7 @@ def plan(
 def adopt(memory: Memory, plan: Plan) -> Memory:
     """Make `plan` the one to follow, if it is good and every channel has been read."""
     new = memory._replace(plan=plan.u, violation=plan.violation, age=jnp.zeros_like(memory.age))
-    return select(plan.ok & (require_readings(memory) == Status.solved), new, memory)
+    return select(plan.ok & (require_readings(memory.gaps) == Status.solved), new, memory)
 
 
 def present_input(rules: Rules, memory: Memory, status: Status, reference: Reference) -> Array:
@@ -106,18 +106,13 @@ def present_input(rules: Rules, memory: Memory, status: Status, reference: Refer
 
 def with_lost_sensors(rules: Rules, memory: Memory, status: Status) -> Status:
     """Return `status`, or in place of `solved` a failure if a gap has grown too long."""
-    present = jnp.all(memory.gaps <= rules.sensors.patience)
-    return first_failure(status, require_readings(memory), require(present, Status.sensor_lost))
+    present = rules.sensors.require_present(memory.gaps)
+    return first_failure(status, require_readings(memory.gaps), present)
 
 
 def was_solved(status: Status) -> Bool[Array, ""]:
     """Whether a step's input is a solution's, even if that rests on a lost sensor."""
     return (status == Status.solved) | (status == Status.sensor_lost)
-
-
-def require_readings(memory: Memory) -> Status:
-    """Return `not_finite` while a channel has never been read, since no plan can stand on that."""
-    return require(jnp.all(memory.gaps < NEVER_READ), Status.not_finite)
 
 
 def with_held_disturbances(
@@ -203,7 +198,8 @@ def _planned_input(rules: Rules, memory: Memory, status: Status) -> Float[Array,
 
 def _replan(record: Record, memory: Memory, targets: Array) -> tuple[Memory, Status, Array]:
     theta = parameter(memory.window, targets)
-    solution, start = _solve(record.unless(require_readings(memory)), theta, memory.warm_start)
+    record = record.unless(require_readings(memory.gaps))
+    solution, start = _solve(record, theta, memory.warm_start)
     y, slacks = jnp.split(solution.x[memory.plan.size :], [memory.outputs.size])
     violation = lax.stop_gradient(jnp.abs(slacks).max(initial=0))
     new = Memory(

@@ -14,6 +14,7 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.parts import Constraint, given_inputs
 from djmpc.problem.sensor_range import DEFAULT_PATIENCE, SensorRange
+from djmpc.status import Status, require
 
 NEVER_READ = 2**30
 """The gap of a channel that has not had one good reading. Other gaps stay below it."""
@@ -87,6 +88,10 @@ class Sensors(eqx.Module):
         lower, upper = self.possible
         return (lower <= reading) & (reading <= upper)
 
+    def require_present(self, gaps: Gaps) -> Status:
+        """Return `sensor_lost` if a gap has outlasted the patience."""
+        return require(jnp.all(gaps <= self.patience), Status.sensor_lost)
+
     def mended(self, window: Float[Array, "lag channels"]) -> tuple[Array, Gaps]:
         """Return a first window, with each channel's latest good reading in place of bad ones."""
         centre, reach = self.usual[:, None]
@@ -100,6 +105,11 @@ class Sensors(eqx.Module):
         ever = good.any(axis=0)
         stand_in = jnp.where(ever[None], latest, centre)
         return jnp.where(good, window, stand_in), jnp.where(ever, gaps, NEVER_READ)
+
+
+def require_readings(gaps: Gaps) -> Status:
+    """Return `not_finite` while a channel has never been read, since no plan can stand on that."""
+    return require(jnp.all(gaps < NEVER_READ), Status.not_finite)
 
 
 def next_gaps(gaps: Gaps, good: Bool[Array, " channels"]) -> Gaps:

@@ -74,7 +74,9 @@ def checked(
             "Reference(u=..., y=...), or use ArtificialEquilibrium."
         )
     narrowable = {part.bounds.signal for part in constraints if part.bounds is not None}
-    for signal in sorted(reference.bounded() - narrowable):
+    unmatched = reference.bounded() - narrowable
+    if unmatched:
+        signal = min(unmatched)
         kind = "InputBounds" if signal == "u" else "OutputBounds"
         raise ValueError(
             f"Reference.{signal}_min and {signal}_max narrow a controller's {kind}, and this one "

@@ -225,9 +225,9 @@ def _step(
     groups = zip(network.wirings, network.problems, last.memories, network.references, strict=True)
     inputs = [_present_inputs(*group, agreement.status) for group in groups]
     pairs = zip(network.problems, last.memories, strict=True)
-    lost = [jnp.any(memory.gaps > problem.rules.sensors.patience) for problem, memory in pairs]
+    present = [problem.rules.sensors.require_present(memory.gaps) for problem, memory in pairs]
     info = StepInfo(
-        status=first_failure(agreement.status, require(~jnp.stack(lost).any(), Status.sensor_lost)),
+        status=first_failure(agreement.status, *present),
         iterations=agreement.rounds,
         violation=last.violation,
         details={"subsystem_ok": last.statuses == Status.solved},
