@@ -52,6 +52,11 @@ class Status(eqx.Enumeration):
         "The state was made by a controller with other parts. Call `state = controller.update("
         "state)` to go on from it, or `init` to start again."
     )
+    low_precision = (
+        "The signals move too little beside their level for this precision to resolve. Use "
+        'float64, by jax.config.update("jax_enable_x64", True), or subtract the operating point '
+        "from the log, the bounds and the references."
+    )
 
 
 def require(condition: Bool[ArrayLike, ""], otherwise: Status) -> Status:

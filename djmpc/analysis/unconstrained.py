@@ -21,7 +21,7 @@ class LinearLaw(NamedTuple):
     """The solution of a controller's problem with only its equalities."""
 
     gain: np.ndarray
-    """The map from θ to the inputs that are applied before the next solve."""
+    """From θ, less the operating point, to the inputs that are applied before the next solve."""
     condition_number: float
     """Of the scaled cost, in the directions that the equalities leave free."""
     digits: float

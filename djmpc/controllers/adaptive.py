@@ -289,7 +289,8 @@ def _replan(
 
     parts = (*parts_of(controller), steering)
     preview = reference.looks_ahead(adaptive.sizes)
-    condensed = condense(fit.prediction, adaptive.sizes, parts, preview=preview)
+    logs = controller.predictor.logged()
+    condensed = condense(fit.prediction, adaptive.sizes, parts, logs=logs, preview=preview)
     condensed = condensed._replace(status=first_failure(unchanged, condensed.status))
     plan, _ = receding.plan(condensed, controller.constraints, controller.solver, window, reference)
 

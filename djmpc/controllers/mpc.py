@@ -155,8 +155,10 @@ class MPC(Controller):
 
 def condensed(controller: MPC, *, preview: bool = False) -> Condensed:
     """Return the problem in the decision variables and the parameter of a sample."""
-    prediction = controller.predictor.prediction()
-    return condense(prediction, controller.sizes, parts_of(controller), preview=preview)
+    predictor = controller.predictor
+    parts = parts_of(controller)
+    logs = predictor.logged()
+    return condense(predictor.prediction(), predictor.sizes, parts, logs=logs, preview=preview)
 
 
 def require_tracking(controller: Any, name: str) -> None:

@@ -42,10 +42,12 @@ class RecordTables(NamedTuple):
     shape: Int[np.ndarray, " 8"]
     problem: Tables
     status: Status
+    shift: Float[Array, " t"]
     window_residual: Float[Array, "conditions t"]
     window_size: Float[Array, " t"]
     input_range: Float[Array, "2 horizon m"]
     rate_range: Float[Array, "2 horizon m"]
+    travel: Float[Array, " m"]
     given: Int[np.ndarray, " m"]
     overflow: Float[np.ndarray, ""]
 
@@ -64,10 +66,12 @@ class RecordTables(NamedTuple):
             shape=np.array(shape, np.int32),
             problem=Tables.of(record.factors, _counts(record)),
             status=record.status,
+            shift=record.shift,
             window_residual=record.window.residual,
             window_size=record.window.size,
             input_range=record.rules.input_range,
             rate_range=record.rules.rate_range,
+            travel=record.rules.travel,
             given=record.rules.given.astype(np.int32),
             overflow=receding.overflow(record.rules.dtype),
         )

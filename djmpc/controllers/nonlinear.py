@@ -174,7 +174,8 @@ class _Problem(NamedTuple):
         """Return the QP that has `prediction` in the place of the true outputs."""
         sizes = self.controller.sizes
         preview = self.reference.looks_ahead(sizes)
-        return condense(prediction, sizes, parts_of(self.controller), preview=preview)
+        logs = self.controller.predictor.data
+        return condense(prediction, sizes, parts_of(self.controller), logs=logs, preview=preview)
 
 
 @eqx.filter_jit
@@ -250,7 +251,11 @@ def _tangent(problem: _Problem, u: Array) -> Prediction:
     slope, y = jax.jacfwd(outputs_twice, has_aux=True)(u)
     sizes = problem.controller.sizes
     gain = Prediction.blank(sizes, problem.gain.dtype).gain
-    gain = gain.at[:, 0].set(y - slope @ u)
+    # Written as a change from the last output, a row that no input moves still has a size.
+    _, y_past = problem.finite_window
+    held = jnp.tile(jnp.eye(sizes.outputs, dtype=y.dtype), (sizes.horizon, 1))
+    gain = gain.at[:, -sizes.outputs :].set(held)
+    gain = gain.at[:, 0].set(y - held @ y_past[-1] - slope @ u)
     gain = gain.at[:, sizes.future_inputs].set(slope)
     finite = all_finite(gain)
     status = first_failure(problem.status, require(finite, Status.not_finite))

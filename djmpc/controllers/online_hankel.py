@@ -29,7 +29,7 @@ def with_newest(hankel: Hankel, recent: Window, updating: Bool[Array, ""]) -> Ha
 
 
 class Fit(NamedTuple):
-    """The present data, factorised: a trajectory w costs ‖L⁻¹ (w - origin)‖²."""
+    """The present data, factorised: a trajectory w costs ‖L⁻¹ (w - origin)‖², once centred."""
 
     predictor: RobustHankel
     prediction: Prediction
@@ -64,7 +64,7 @@ class Fit(NamedTuple):
         if self.predictor.affine:
             pieces.insert(0, jnp.ones(1))
         w = jnp.concatenate([piece.astype(self.origin.dtype).ravel() for piece in pieces])
-        return solve_lower(self.L, jnp.where(plan.ok, w - self.origin, 0))
+        return solve_lower(self.L, jnp.where(plan.ok, self.predictor.centred(w - self.origin), 0))
 
     def alpha_of(self, whitened: Float[Array, " rows"]) -> Float[Array, " columns"]:
         """Return the optimal α for a whitened trajectory."""
@@ -80,7 +80,7 @@ def _centred(predictor: RobustHankel, prediction: Prediction, origin: Array) -> 
     `origin`. So only the constant terms change.
     """
     known, future = jnp.split(origin, [len(origin) - len(prediction.gain)])
-    regressor = predictor.on_regressor(known[None])[0]
+    regressor = predictor.with_constant(known[None])[0]
     gain = prediction.gain.at[:, 0].add(future - prediction.gain @ regressor)
     penalty = prediction.penalty.at[:, 0].add(-prediction.penalty @ regressor)
     return eqx.tree_at(lambda p: (p.gain, p.penalty), prediction, (gain, penalty))

@@ -215,6 +215,7 @@ def _replan(record: Record, memory: Memory, targets: Array) -> tuple[Memory, Sta
 
 
 def _solve(record: Record, theta: Array, start: Any) -> tuple[Solution, Any]:
+    theta = theta - record.shift
     finite = jnp.all(jnp.abs(theta) < overflow(theta.dtype))
     theta = jnp.where(finite, theta, 0)
     solution, start = record.solver.solve(record.factors, theta, start)

@@ -35,6 +35,10 @@ class Record(eqx.Module):
     """The solver's form of the problem: for `ActiveSet`, a least-distance problem."""
     limits: Limits
     """The bounds of the problem's rows, as they were stated."""
+    shift: Float[Array, " t"]
+    """The operating point: the solver and `window` see the parameter less this."""
+    levels: Float[Array, " rows"]
+    """The rows' values there, which the solver sees subtracted from their bounds."""
     window: Consistency
     """Conditions that a window of exact data must meet."""
     status: Status
@@ -56,9 +60,10 @@ class Record(eqx.Module):
         new = present_limits(constraints, self.sizes, reference, self.rules.dtype)
         limits, valid = with_limits(self.limits, self.layout.adjustable, new)
         others = Status.where(self.status == Status.invalid_bounds, Status.solved, self.status)
+        lower, upper = limits
         return dataclasses.replace(
             self,
-            factors=self.solver.with_bounds(self.factors, *limits),
+            factors=self.solver.with_bounds(self.factors, lower - self.levels, upper - self.levels),
             limits=limits,
             status=first_failure(others, valid),
             rules=self.rules.with_bounds(constraints, reference),
@@ -121,6 +126,8 @@ def factorise(
         solver=solver,
         factors=factors,
         limits=(condensed.lower, condensed.upper),
+        shift=condensed.frame.parameter_shift,
+        levels=condensed.levels,
         window=condensed.window,
         status=condensed.status,
         rules=Rules.of(constraints, sizes, dtype, () if predictor is None else predictor.logged()),

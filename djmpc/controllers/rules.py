@@ -1,5 +1,6 @@
 """What every input keeps to, whether a solve has succeeded or not."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.controllers.sensors import Sensors
+from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.constraints import Bounds, InputBounds, RateBounds
@@ -19,7 +21,8 @@ from djmpc.problem.reference import Reference
 from djmpc.solvers.bounds import ordered
 
 _LEEWAY = 0.01
-"""An actuator may round an input by this share of its range, or of its size if that is less."""
+"""An actuator may round an input by this share of its range, or of its travel if that is less."""
+_SPREADS_IN_TRAVEL = 4
 
 
 class Rules(eqx.Module):
@@ -27,6 +30,8 @@ class Rules(eqx.Module):
 
     input_range: Float[Array, "2 horizon m"]
     rate_range: Float[Array, "2 horizon m"]
+    travel: Float[Array, " m"]
+    """How far each input moved in the logs. Without logs it is zero, and a value's size counts."""
     sensors: Sensors
     sizes: Sizes = eqx.field(static=True)
     given_inputs: tuple[int, ...] = eqx.field(static=True)
@@ -39,9 +44,13 @@ class Rules(eqx.Module):
         logs: Sequence[Trajectory] = (),
     ) -> "Rules":
         """Collect them from the constraints. The `logs` tell which readings are usual."""
+        travel = jnp.zeros(sizes.inputs, dtype)
+        if logs:
+            travel = _SPREADS_IN_TRAVEL * Scaling.of_logs(logs, dtype).spread[: sizes.inputs]
         return Rules(
             input_range=_tightest(InputBounds, constraints, sizes, dtype),
             rate_range=_tightest(RateBounds, constraints, sizes, dtype),
+            travel=travel,
             sensors=Sensors.of(constraints, logs, sizes, dtype),
             sizes=sizes,
             given_inputs=given_inputs(constraints),
@@ -67,7 +76,7 @@ class Rules(eqx.Module):
             # Where the two contradict each other, the controller's own bounds win.
             narrowed = jnp.clip(jnp.stack([low, high]), input_range[:1], input_range[1:])
             input_range = jnp.where(jnp.isfinite(narrowed), narrowed, input_range)
-        return Rules(input_range, rate_range, self.sensors, self.sizes, self.given_inputs)
+        return dataclasses.replace(self, input_range=input_range, rate_range=rate_range)
 
     def admissible(self, u: Array, last: Array, row: Int[Array, ""] | int = 0) -> Array:
         """Return the input nearest to `u` that may follow `last`, at this row of the horizon.
@@ -80,7 +89,8 @@ class Rules(eqx.Module):
     def agree(self, planned: Array, actual: Array) -> Bool[Array, ""]:
         """Whether two inputs differ by no more than an actuator's rounding."""
         lower, upper = self.input_range[:, 0]
-        size = jnp.minimum(upper - lower, jnp.abs(planned) + jnp.abs(actual))
+        travel = jnp.where(self.travel > 0, self.travel, jnp.abs(planned) + jnp.abs(actual))
+        size = jnp.minimum(upper - lower, travel)
         return jnp.all(self.given | (jnp.abs(planned - actual) <= _LEEWAY * size))
 
 

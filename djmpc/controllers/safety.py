@@ -220,8 +220,8 @@ class _Nearness(Part):
     weight: Array
     fixed: bool = eqx.field(static=True)
 
-    def parameters(self, sizes: Sizes) -> int:
-        return sizes.inputs
+    def parameters(self, sizes: Sizes) -> Sequence[int]:
+        return range(sizes.inputs)
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         assert signals.extra is not None
@@ -280,8 +280,9 @@ def _factorise(safety: SafetyFilter, prediction: Prediction, *, fixed: bool) -> 
     """Return the record and the cold start of one of the two problems."""
     parts = _parts(safety, fixed=fixed)
     preview = any(constraint.given_inputs() for constraint in safety.constraints)
+    logs = safety.predictor.logged()
     return factorise(
-        condense(prediction, safety.predictor.sizes, parts, preview=preview),
+        condense(prediction, safety.predictor.sizes, parts, logs=logs, preview=preview),
         safety.constraints,
         safety.solver,
         steps_per_solve=1,

@@ -89,25 +89,29 @@ def excitation(data: Data, order: int, *, affine: bool = False) -> Excitation:
         raise ValueError("excitation needs concrete data. Call it outside jit, vmap and grad.")
     inputs = [np.asarray(log.u, dtype=float) for log in logs]
     all_samples = np.vstack(inputs)
-    scale = np.sqrt(np.mean(all_samples**2, axis=0))
-    scale[scale == 0] = 1
-    tolerance = rank_tolerance(logs[0].u.dtype)
     constant_rows = 1 if affine else 0
+    centre = all_samples.mean(axis=0) if affine else np.zeros(all_samples.shape[1])
+    inputs = [signal - centre for signal in inputs]
+    scale = np.sqrt(np.mean((all_samples - centre) ** 2, axis=0))
+    is_constant = np.ptp(all_samples, axis=0) == 0
+    scale[(scale == 0) | (is_constant & affine)] = np.inf
+    dtype = logs[0].u.dtype
+    tolerance = rank_tolerance(dtype) + np.finfo(dtype).eps * np.max(np.abs(centre) / scale)
     factor = _triangular_factor(inputs, order, constant_rows)
+    of_inputs = factor[:, constant_rows:] + np.outer(factor[:, 0], np.tile(centre, order))
 
     def reaches(depth: int) -> bool:
         R = factor if depth == order else _triangular_factor(inputs, depth, constant_rows)
         values = _singular_values(R / np.r_[np.ones(constant_rows), np.tile(scale, depth)])
         return values[-1] > tolerance * values[0]
 
-    constant_channels = np.flatnonzero(np.ptp(all_samples, axis=0) == 0)
     return Excitation(
         order=order,
         order_reached=_highest_order(reaches, order),
-        smallest_singular_value=float(_singular_values(factor[:, constant_rows:])[-1]),
+        smallest_singular_value=float(_singular_values(of_inputs)[-1]),
         samples=len(all_samples),
         samples_needed=factor.shape[1] + len(logs) * (order - 1),
-        constant_inputs=tuple(logs[0].input_names[i] for i in constant_channels),
+        constant_inputs=tuple(logs[0].input_names[i] for i in np.flatnonzero(is_constant)),
     )
 
 

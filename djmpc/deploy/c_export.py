@@ -67,6 +67,7 @@ int $name(const double *u_past, const double *y_past, const double *u_reference,
     for (int k = 0; k < LAG * OUTPUTS; k++) theta[n++] = y_past[k];
     for (int k = 0; k < INPUTS; k++) theta[n++] = u_reference[k];
     for (int k = 0; k < OUTPUTS; k++) theta[n++] = y_reference[k];
+    for (int k = 0; k < TERMS; k++) theta[k] -= shift[k];
     int region = locate(theta);
     for (int i = 0; i < INPUTS; i++) {
         double held = u_past[(LAG - 1) * INPUTS + i];
@@ -127,6 +128,7 @@ def _tables(record: Record) -> dict[str, np.ndarray]:
     allowances = [np.tile(tolerance * check.size, (len(check.residual), 1)) for check in checks]
     lower, upper = record.rules.input_range
     tables = {
+        "shift": record.shift,
         "sides": law.sides if law.sides.shape[1] else zero_row[None],
         "gains": law.gains[:, : record.sizes.inputs],
         "conditions": np.vstack([zero_row, *(check.residual for check in checks)]),

@@ -49,8 +49,8 @@ class DeePC(Regularised):
         explained += (wanted - explained @ basis) @ basis.T
         residual = wanted - explained @ basis
         return Prediction.of(
-            self.on_regressor(explained @ inverse),
+            self.as_gain(explained @ inverse),
             first_failure(status, exciting),
-            spread=square_spread(beyond_rounding(residual, wanted)),
+            spread=square_spread(beyond_rounding(residual, wanted, self.blur())),
             penalty=self.on_regressor(inverse),
         )

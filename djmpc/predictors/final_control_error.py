@@ -10,6 +10,7 @@ from djmpc.arrays import as_count
 from djmpc.data.trajectory import Data
 from djmpc.predictors.derived import Derived
 from djmpc.predictors.interface import ModelDoubt, Prediction, Sizes
+from djmpc.predictors.regression import square_spread
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.spc import SPC
 from djmpc.predictors.toeplitz import block_toeplitz
@@ -55,7 +56,7 @@ class FinalControlError(Derived):
         doubt = ModelDoubt(
             response=_error_response(fit.gain, self.sizes),
             noise=fit.residual @ fit.residual.T / (self.model.columns - fit.rank),
-            leverage=fit.inverse.T @ fit.inverse,
+            leverage=self.model.on_regressor(square_spread(fit.inverse.T).T),
         )
         gain = Segmented(self.model, horizon=self.horizon).prediction().gain
         return Prediction.of(gain, fit.status, extra=doubt)

@@ -1,6 +1,6 @@
 """What the predictors that are built from logged data have in common."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from djmpc.arrays import all_finite, as_count, is_concrete
 from djmpc.data.excitation import excitation
 from djmpc.data.hankel import hankel, hankel_factor
+from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.status import Status, require
@@ -34,7 +35,9 @@ class Coefficients(NamedTuple):
 class DataPredictor(Predictor):
     """A predictor on the Hankel matrix of `data`, with depth `lag + horizon`.
 
-    Its rows are ordered (1 if affine, inputs, outputs), so that the future outputs come last.
+    Its rows are ordered (1 if affine, inputs, outputs), so that the future outputs come last. If
+    it is affine, it factorises the data less their mean. That is a change of basis, which
+    `on_regressor` and `as_gain` undo.
     """
 
     data: Trajectory | tuple[Trajectory, ...]
@@ -120,12 +123,33 @@ class DataPredictor(Predictor):
         """The number of rows of H that hold future outputs."""
         return (self.hankel_depth - self.lag) * self.sizes.outputs
 
+    @property
+    def dtype(self) -> Any:
+        """The floating-point type of the data."""
+        return np.result_type(*(leaf.dtype for log in self.logged() for leaf in (log.u, log.y)))
+
+    def scaling(self) -> Scaling:
+        """Return the mean and the spread of each input, and then each output."""
+        return Scaling.of_logs(self.logged(), self.dtype)
+
+    def centre(self) -> Float[Array, " channels"]:
+        """Return what an affine predictor subtracts from each channel."""
+        return self.scaling().centre
+
+    def blur(self) -> Float[Array, ""] | float:
+        """Return the share of a row that is rounding because centring has removed its level."""
+        return self.scaling().resolution if self.affine else 0.0
+
     def factor(self) -> tuple[Float[Array, "rows k"], Status]:
-        """Return a narrow C with C Cᵀ = H Hᵀ, and whether the data are finite."""
+        """Return a narrow C with C Cᵀ = H Hᵀ for the centred H, and whether the data are finite."""
         pairs = [(item.u, item.y) for item in experiments(self.data)]
-        dtype = np.result_type(*(signal.dtype for pair in pairs for signal in pair))
         finite = all_finite(pairs)
-        safe = [[jnp.where(finite, signal, 0).astype(dtype) for signal in pair] for pair in pairs]
+        safe = [
+            [jnp.where(finite, signal, 0).astype(self.dtype) for signal in pair] for pair in pairs
+        ]
+        if self.affine:
+            u_centre, y_centre = jnp.split(self.centre()[None], [self.sizes.inputs], axis=1)
+            safe = [[u - u_centre, y - y_centre] for u, y in safe]
         factor = hankel_factor(safe, self.hankel_depth, affine=self.affine)
         return factor, require(finite, Status.invalid_data)
 
@@ -139,12 +163,38 @@ class DataPredictor(Predictor):
         known, wanted = jnp.split(matrix, [len(matrix) - self.future_rows])
         return known, wanted
 
-    def on_regressor(self, matrix: Array) -> Array:
-        """Give a map on the rows of H a column for the constant in r, if H has no such row."""
+    def centred(self, matrix: Array) -> Array:
+        """Centre a matrix or a vector that has the rows of H."""
+        if not self.affine:
+            return matrix
+        return matrix - jnp.tensordot(self._row_centres().astype(matrix.dtype), matrix[0], axes=0)
+
+    def with_constant(self, matrix: Array) -> Array:
+        """Give a matrix a column for the constant in r, if H has no such row."""
         return matrix if self.affine else jnp.pad(matrix, ((0, 0), (1, 0)))
 
+    def on_regressor(self, matrix: Array) -> Array:
+        """Turn a map on the centred regressors' rows of H into one on r."""
+        if not self.affine:
+            return self.with_constant(matrix)
+        known, _ = self.split_future(self._row_centres().astype(matrix.dtype))
+        return matrix.at[:, 0].add(-matrix @ known)
+
+    def as_gain(self, matrix: Array) -> Array:
+        """Like `on_regressor`, for a map to the centred future outputs."""
+        gain = self.on_regressor(matrix)
+        if not self.affine:
+            return gain
+        _, wanted = self.split_future(self._row_centres().astype(matrix.dtype))
+        return gain.at[:, 0].add(wanted)
+
     def stacked(self, past: Trajectory, plan: Planned) -> Float[Array, " rows"]:
-        """Return a window and a plan in the order of the rows of H."""
+        """Return a window and a plan in the order of the rows of H, centred."""
         regressor = self.regressor(past, plan.u)
         known = regressor if self.affine else regressor[1:]
-        return jnp.concatenate([known, plan.y.astype(known.dtype).ravel()])
+        return self.centred(jnp.concatenate([known, plan.y.astype(known.dtype).ravel()]))
+
+    def _row_centres(self) -> Float[Array, " rows"]:
+        """Return the centre of each row of an affine H."""
+        every_row = self.sizes._replace(lag=self.hankel_depth, horizon=0).regressor_channels
+        return jnp.pad(self.centre()[every_row], (1, 0))

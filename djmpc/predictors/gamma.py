@@ -74,16 +74,16 @@ class GammaDDPC(LeastSquaresPredictor):
     def _input_coordinates(self) -> tuple[Array, Array]:
         """Return L₂₂, and the map from r to γ₂."""
         factor, _ = self.factor()
-        first = 0 if self.affine else 1  # The entry of r that the factor's first row stands for.
-        entries = np.arange(self.sizes.regressors)
-        future = entries[self.sizes.future_inputs]
-        past = np.delete(entries, future)[first:]
+        known, _ = self.split_future(factor)
+        rows = np.arange(len(known))
+        future = rows[self.input_rows - self.horizon * self.sizes.inputs : self.input_rows]
+        past = np.delete(rows, future)
 
-        on_past = regress(factor[past - first], factor[future - first])
+        on_past = regress(known[past], known[future], self.blur())
         L22, _ = triangular_factor(on_past.residual, rank_tolerance(factor.dtype))
-        identity = jnp.eye(len(entries), dtype=factor.dtype)
-        unexplained = identity[self.sizes.future_inputs] - on_past.gain @ identity[past]
-        return L22, solve_lower(L22, unexplained)
+        identity = jnp.eye(len(rows), dtype=factor.dtype)
+        unexplained = identity[future] - on_past.gain @ identity[past]
+        return L22, self.on_regressor(solve_lower(L22, unexplained))
 
     def _acausal_part(self, L32: Array) -> Array:
         """Return the blocks of L₃₂ by which an output depends on a later input."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import Values, as_finite, is_concrete, precise
 from djmpc.compilation import Jittable
@@ -57,6 +57,12 @@ class Sizes(NamedTuple):
         return 1 + self.depth * self.inputs + self.lag * self.outputs
 
     @property
+    def regressor_channels(self) -> Int[np.ndarray, " signals"]:
+        """The channel, inputs first, of each entry of r after the constant."""
+        inputs = np.tile(np.arange(self.inputs), self.depth)
+        return np.append(inputs, np.tile(self.inputs + np.arange(self.outputs), self.lag))
+
+    @property
     def future_inputs(self) -> slice:
         """Where the future inputs are in r."""
         return slice(1 + self.lag * self.inputs, 1 + self.depth * self.inputs)
@@ -78,8 +84,8 @@ class ModelDoubt(eqx.Module):
     response: Float[Array, "future_outputs future_outputs"]
     """From errors in the model's equation to the outputs."""
     noise: Float[Array, "p p"]
-    leverage: Float[Array, "r1 r1"]
-    """The error at a one-step regressor φ has the covariance (φᵀ leverage φ) noise."""
+    leverage: Float[Array, "k r1"]
+    """The error at a one-step regressor φ has the covariance ‖leverage φ‖² noise."""
 
 
 class Prediction(eqx.Module):
@@ -93,7 +99,7 @@ class Prediction(eqx.Module):
     spread: Float[Array, "future_outputs z"]
     penalty: Float[Array, "rows r"]
     window: Consistency
-    """Conditions on r that only involve the past."""
+    """Conditions on r that only involve the past. `size` is for r less the operating point."""
     status: Status
     extra: ExplicitPrice | ModelDoubt | None
 

@@ -1,6 +1,7 @@
 """A Hankel matrix cut down to the rank that a plant of known order gives it."""
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from djmpc.arrays import Values, as_count
@@ -45,6 +46,10 @@ class LowRankHankel(RobustHankel):
         self.order = as_count(order, "order", 0)
         if self.order > self.lag * self.sizes.outputs:
             raise ValueError(f"A window of lag = {lag} cannot determine {order} states. Raise lag.")
+
+    def centre(self) -> Array:
+        """Zero, since centring would change the singular values."""
+        return jnp.zeros_like(super().centre())
 
     def factor(self) -> tuple[Array, Status]:
         factor, status = super().factor()

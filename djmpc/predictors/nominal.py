@@ -7,6 +7,9 @@ from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import ExactPredictor
 from djmpc.status import Status, first_failure, require
 
+_AMPLIFICATION = 10
+"""How much of the data's rounding a fit may pass on to its residual, and still count as exact."""
+
 
 class NominalHankel(ExactPredictor):
     """Exact prediction from noise-free data:  (u, y) = H α.
@@ -32,6 +35,6 @@ class NominalHankel(ExactPredictor):
 
     def prediction(self) -> Prediction:
         fit = self.fit()
-        exact = fit.misfit < jnp.sqrt(jnp.finfo(fit.gain.dtype).eps)
+        exact = fit.misfit < jnp.sqrt(jnp.finfo(fit.gain.dtype).eps) + _AMPLIFICATION * self.blur()
         status = first_failure(fit.status, require(exact, Status.inexact_data))
         return Prediction.of(fit.gain, status, window=fit.window)

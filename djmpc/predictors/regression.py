@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
+from djmpc.data.scaling import COARSEST
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.operations import with_value
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
@@ -25,6 +26,9 @@ SPAN_TOLERANCE = 1e-3
 _ROUNDING_FLOAT64 = 1e-12
 _ROUNDING_FLOAT32 = 2e-6
 
+Blur = Float[Array, ""] | float
+"""The share of centred rows that is rounding: `Scaling.resolution`."""
+
 
 class Regression(NamedTuple):
     """The least-squares solution of  wanted = gain known + residual."""
@@ -39,19 +43,21 @@ class Fit(NamedTuple):
     """The least-squares map from the regressor to the future outputs."""
 
     gain: Float[Array, "future_outputs r"]
+    centred_gain: Float[Array, "future_outputs known"]
+    """The same map, between the centred rows of H."""
     window: Consistency
     """Met by the windows that the data span."""
     misfit: Float[Array, ""]
     """The largest residual of an output, relative to its size."""
     residual: Float[Array, "future_outputs k"]
     """What the gain leaves unexplained, in the columns of the data's factor."""
-    inverse: Float[Array, "k r"]
-    """The pseudo-inverse of the regressors' rows."""
+    inverse: Float[Array, "k known"]
+    """The pseudo-inverse of the regressors' centred rows."""
     rank: Float[Array, ""]
     status: Status
 
 
-def drop_rounding(matrix: Array) -> Array:
+def drop_rounding(matrix: Array, blur: Blur) -> Array:
     """Zero the entries of a scaled map that are only rounding.
 
     An output that no input has reached yet must have a zero row, or a solver would meet its
@@ -59,20 +65,20 @@ def drop_rounding(matrix: Array) -> Array:
     """
     size = jnp.abs(lax.stop_gradient(matrix))
     threshold = _ROUNDING_FLOAT64 if matrix.dtype == np.float64 else _ROUNDING_FLOAT32
-    return with_value(jnp.where(size > threshold * size.max(), matrix, 0), matrix)
+    return with_value(jnp.where(size > (threshold + blur) * size.max(), matrix, 0), matrix)
 
 
-def regress(known: Array, wanted: Array) -> Regression:
+def regress(known: Array, wanted: Array, blur: Blur = 0.0) -> Regression:
     """Regress the rows `wanted` on the rows `known`, each scaled by its size."""
     known_size = nonzero(row_norms(known))
     wanted_size = nonzero(row_norms(wanted))
-    scaled_inverse = pinv(known / known_size[:, None], rank_tolerance(known.dtype))
-    scaled_gain = drop_rounding(wanted / wanted_size[:, None] @ scaled_inverse)
+    scaled_inverse = pinv(known / known_size[:, None], rank_tolerance(known.dtype) + blur)
+    scaled_gain = drop_rounding(wanted / wanted_size[:, None] @ scaled_inverse, blur)
     gain = wanted_size[:, None] * scaled_gain / known_size[None]
     residual = wanted - gain @ known
     return Regression(
         gain=gain,
-        residual=with_value(beyond_rounding(residual, wanted), residual),
+        residual=with_value(beyond_rounding(residual, wanted, blur), residual),
         inverse=scaled_inverse / known_size[None],
     )
 
@@ -85,9 +91,9 @@ def overdetermined(rank: Float[Array, ""], columns: int) -> Bool[Array, ""]:
     return rank < columns - 0.5
 
 
-def beyond_rounding(residual: Array, wanted: Array) -> Array:
+def beyond_rounding(residual: Array, wanted: Array, blur: Blur) -> Array:
     """Zero the rows of a residual that are only the rounding of `wanted`."""
-    real = row_norms(residual) > rank_tolerance(wanted.dtype) * row_norms(wanted)
+    real = row_norms(residual) > (rank_tolerance(wanted.dtype) + blur) * row_norms(wanted)
     return jnp.where(real[:, None], residual, 0)
 
 
@@ -116,22 +122,37 @@ class LeastSquaresPredictor(DataPredictor):
         if ridge is not None:
             factor = self._with_ridge(factor, ridge)
         known, wanted = self.split_future(factor)
-        gain, residual, inverse = regress(known, wanted)
+        gain, residual, inverse = regress(known, wanted, self.blur())
 
         unspanned = lax.stop_gradient(jnp.eye(len(known), dtype=known.dtype) - known @ inverse)
         rank = len(known) - jnp.trace(unspanned)
-        unspanned_share = self.on_regressor(jnp.diagonal(unspanned)[None])[0]
+        unspanned_share = self.with_constant(jnp.diagonal(unspanned)[None])[0]
         inputs_free = unspanned_share[self.sizes.future_inputs].max() < SPAN_TOLERANCE
         rich = inputs_free & overdetermined(rank, self.columns)
         return Fit(
-            gain=self.on_regressor(gain),
+            gain=self.as_gain(gain),
+            centred_gain=gain,
             window=self._window_conditions(known, unspanned),
             misfit=jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
             residual=residual,
-            inverse=self.on_regressor(inverse),
+            inverse=inverse,
             rank=rank,
-            status=first_failure(status, require(rich, Status.not_exciting)),
+            status=first_failure(
+                status, self._require_resolved(known, rank), require(rich, Status.not_exciting)
+            ),
         )
+
+    def _require_resolved(self, known: Array, rank: Array) -> Status:
+        """Return `low_precision` if a direction was dropped that may have been more than rounding.
+
+        Rows that are not centred hide their movement behind their level.
+        """
+        resolution = self.scaling().resolution
+        if not self.affine:
+            level = resolution / jnp.finfo(known.dtype).eps
+            resolution = rank_tolerance(known.dtype) * len(known) ** 0.5 * level
+        full_rank = rank > len(known) - 0.5
+        return require(full_rank | (resolution <= COARSEST), Status.low_precision)
 
     def _with_ridge(self, factor: Array, ridge: Array) -> Array:
         """Append a column for each past output, with `ridge` in that output's row."""
@@ -147,7 +168,7 @@ class LeastSquaresPredictor(DataPredictor):
 
         to_scaled = 1 / nonzero(row_norms(known))[None]
         conditions = self.on_regressor(to_scaled.T * unspanned)[window_rows]
-        size = self.on_regressor(to_scaled)[0].at[0].set(self.columns**-0.5)
+        size = self.with_constant(to_scaled)[0].at[0].set(self.columns**-0.5)
         return Consistency(jnp.where(in_window[None], conditions, 0), jnp.where(in_window, size, 0))
 
 
@@ -160,8 +181,8 @@ class ExactPredictor(LeastSquaresPredictor):
     @precise
     def coefficients(self, past: Trajectory, plan: Planned) -> Coefficients:
         """Return the shortest α that yields the plan. σ is zero."""
-        known, wanted = self.split_future(self.hankel_matrix())
+        known, wanted = self.split_future(self.centred(self.hankel_matrix()))
         regressor, _ = self.split_future(self.stacked(past, plan))
-        alpha = regress(known, wanted).inverse @ regressor
+        alpha = regress(known, wanted, self.blur()).inverse @ regressor
         sigma = jnp.zeros((self.hankel_depth, self.sizes.outputs), known.dtype)
         return Coefficients(alpha, sigma)

@@ -8,6 +8,7 @@ from djmpc.arrays import Values, as_finite, per_channel
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.derived import Wrapper
 from djmpc.predictors.interface import Prediction, Predictor, Sizes
+from djmpc.solvers.reduction import Consistency
 
 
 class Rescaled(Wrapper):
@@ -38,14 +39,17 @@ class Rescaled(Wrapper):
         r_centre, y_centre = _tiled(self.centre.astype(dtype), self.sizes)
         r_scale, y_scale = _tiled(self.scale.astype(dtype), self.sizes)
         # The constant in r carries the shift, so that standardising is linear in r.
-        standardise = jnp.diag(jnp.insert(1 / r_scale, 0, 1)).at[1:, 0].set(-r_centre / r_scale)
+        per_unit = jnp.insert(1 / r_scale, 0, 1)
+        standardise = jnp.diag(per_unit).at[1:, 0].set(-r_centre / r_scale)
         centred_gain = y_scale[:, None] * (inner.gain @ standardise)
         return Prediction.of(
             centred_gain.at[:, 0].add(y_centre),
             inner.status,
             spread=y_scale[:, None] * inner.spread,
             penalty=inner.penalty @ standardise,
-            window=inner.window.through(standardise),
+            window=Consistency(
+                inner.window.residual @ standardise, inner.window.size * jnp.abs(per_unit)
+            ),
         )
 
     def _in_plant_units(self, experiment: Trajectory) -> Trajectory:
@@ -57,7 +61,4 @@ class Rescaled(Wrapper):
 
 def _tiled(values: Array, sizes: Sizes) -> tuple[Array, Array]:
     """Repeat a value a channel along r, without its constant, and along the future outputs."""
-    of_inputs = values[: sizes.inputs]
-    of_outputs = values[sizes.inputs :]
-    along_r = jnp.concatenate([jnp.tile(of_inputs, sizes.depth), jnp.tile(of_outputs, sizes.lag)])
-    return along_r, jnp.tile(of_outputs, sizes.horizon)
+    return values[sizes.regressor_channels], jnp.tile(values[sizes.inputs :], sizes.horizon)

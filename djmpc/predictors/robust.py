@@ -40,7 +40,7 @@ class Regularised(DataPredictor):
         if hankel is None:
             factor, finite = self.factor()
         else:
-            factor = hankel
+            factor = self.centred(hankel)
             finite = require(all_finite(hankel), Status.invalid_data)
         weights, positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
         lambda_alpha, lambda_sigma = weights
@@ -94,7 +94,7 @@ class RobustHankel(Regularised):
         L, _ = self._triangular()
         dual = solve_lower(L, solve_lower(L, self.stacked(past, plan)), transpose=True)
         sigma = -dual[-self.output_rows :] / self.lambda_sigma
-        alpha = dual @ self.hankel_matrix() / self.lambda_alpha
+        alpha = dual @ self.centred(self.hankel_matrix()) / self.lambda_alpha
         return Coefficients(alpha, sigma.reshape(self.hankel_depth, -1))
 
     def _triangular(self) -> tuple[Array, Status]:

@@ -60,7 +60,7 @@ class SparseHankel(LeastSquaresPredictor):
 
     def prediction(self) -> Prediction:
         fit = self.fit()
-        H = finite_part(self.hankel_matrix()).astype(fit.gain.dtype)
+        H = self.centred(finite_part(self.hankel_matrix())).astype(fit.gain.dtype)
         E = jnp.eye(len(H), self.output_rows, k=-self.input_rows, dtype=H.dtype)
         weights, positive = positive_weights(H, self.lambda_alpha, self.lambda_sigma)
         lambda_alpha, lambda_sigma = weights
@@ -77,7 +77,7 @@ class SparseHankel(LeastSquaresPredictor):
             absolute=tuple(np.flatnonzero(absolute).tolist()),
         )
         # The equalities make r equal to `known @ z`, so any gain gives the same outputs.
-        spread = wanted - fit.gain @ on_r.T @ known
+        spread = wanted - fit.centred_gain @ known
         status = first_failure(fit.status, positive)
         return Prediction.of(fit.gain, status, spread=spread, extra=price)
 

@@ -90,14 +90,14 @@ def estimate_disturbances(data: Data, *, lag: int, affine: bool = False) -> Floa
 def _fit(predictor: StochasticHankel) -> tuple[Array, Array, Status]:
     """Return the one-step gain Θ, the log's disturbances, and the status."""
     m, p, _, _ = predictor.sizes
-    H = predictor.hankel_matrix()
+    H = predictor.centred(predictor.hankel_matrix())
     columns = H.shape[1]
     given = predictor.disturbances
     w = jnp.zeros_like(H[-p:]) if given is None else given[-columns:].T.astype(H.dtype)
     finite = all_finite((H, w))
     undisturbed = jnp.where(finite, H.at[-p:].add(-w), 0)
     known, wanted = predictor.split_future(undisturbed)
-    gain, residual, inverse = regress(known, wanted)
+    gain, residual, inverse = regress(known, wanted, predictor.blur())
 
     spanned_share = jnp.sum(known * inverse.T, axis=1)
     present_input = slice(predictor.input_rows - m, predictor.input_rows)
@@ -105,4 +105,4 @@ def _fit(predictor: StochasticHankel) -> tuple[Array, Array, Status]:
     rich = input_free & overdetermined(spanned_share.sum(), columns)
     status = first_failure(require(finite, Status.invalid_data), require(rich, Status.not_exciting))
     disturbances = residual if given is None else w
-    return predictor.on_regressor(gain), disturbances.T, status
+    return predictor.as_gain(gain), disturbances.T, status

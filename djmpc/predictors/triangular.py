@@ -17,7 +17,8 @@ from djmpc.status import Status, require
 def regularised_factor(predictor: DataPredictor, matrix: Array) -> tuple[Array, Status]:
     """Return L with L Lᵀ = matrix matrixᵀ, for a matrix with the Hankel matrix's rows."""
     is_input = (jnp.arange(len(matrix)) < predictor.input_rows).astype(matrix.dtype)
-    L, exciting = triangular_factor(matrix, rank_tolerance(matrix.dtype) * is_input)
+    tolerance = rank_tolerance(matrix.dtype) + predictor.blur()
+    L, exciting = triangular_factor(matrix, tolerance * is_input)
     return L, require(exciting, Status.not_exciting)
 
 
@@ -26,7 +27,7 @@ def from_triangular(predictor: DataPredictor, L: Array, status: Status) -> Predi
     known = len(L) - predictor.future_rows
     inverse = solve_lower(L[:known, :known], jnp.eye(known, dtype=L.dtype))
     return Prediction.of(
-        predictor.on_regressor(L[known:, :known] @ inverse),
+        predictor.as_gain(L[known:, :known] @ inverse),
         status,
         spread=L[known:, known:],
         penalty=predictor.on_regressor(inverse),

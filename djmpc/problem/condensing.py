@@ -10,12 +10,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import nonzero
+from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.coordinates import Coordinates
 from djmpc.problem.limits import Rows, present_limits, with_limits
-from djmpc.problem.parts import Constraint, Cost, Part, Product, Range, Signals, Terms
+from djmpc.problem.parts import Constraint, Cost, Part, Product, Range, Signals, Terms, as_rows
 from djmpc.problem.reference import Reference
 from djmpc.problem.regulariser import regulariser
+from djmpc.problem.units import Frame, require_resolution, signal_scaling
 from djmpc.solvers.bounds import ordered
 from djmpc.solvers.interface import Affine, ParametricQP
 from djmpc.solvers.linalg import pinv, row_norms
@@ -76,11 +78,20 @@ class Condensed(NamedTuple):
     equalities: Float[Array, "equalities s"]
     violations: Float[Array, "slacks s"]
     window: Consistency
-    """The prediction's conditions on the window, on θ."""
-    variables: int
-    """The length of x."""
+    """The prediction's conditions on the window, on θ less the operating point."""
+    frame: Frame
     layout: Layout
     status: Status
+
+    @property
+    def variables(self) -> int:
+        """The length of x."""
+        return self.frame.variables
+
+    @property
+    def levels(self) -> Float[Array, " rows"]:
+        """The rows' values at the operating point."""
+        return self.rows @ self.frame.point
 
     @property
     def cost(self) -> Product:
@@ -96,35 +107,57 @@ class Condensed(NamedTuple):
         return self._replace(lower=lower, upper=upper, status=first_failure(self.status, valid))
 
     def qp(self, outputs: Float[Array, "k s"], differentiated: int) -> ParametricQP:
-        """Return the QP that answers with `outputs`."""
+        """Return the QP that answers with `outputs`. Its x and θ are less the operating point."""
         n = self.variables
-        # With the transpose folded into it, XLA's product is ten times slower on a CPU. Taken one
-        # by one, the costs that do not depend on the data stay out of a batch and a derivative.
-        products = [lax.optimization_barrier(left.T) @ right for left, right in self.costs]
-        half = functools.reduce(jnp.add, products)
-        hessian = (half + half.T)[:n]
+        frame = self.frame
+        gradient = self._gradient()
+        levels = self.levels
 
         def split(rows: Array) -> Affine:
             return Affine(rows[:, :n], rows[:, n:])
 
         return ParametricQP(
-            hessian=hessian[:, :n],
-            linear=hessian[:, n:],
-            rows=split(self.rows),
-            lower=self.lower,
-            upper=self.upper,
-            equalities=split(self.equalities),
-            outputs=split(outputs),
+            hessian=gradient[:, :n],
+            linear=gradient[:, n:],
+            rows=split(frame.with_constant(self.rows, jnp.zeros_like(levels))),
+            lower=self.lower - levels,
+            upper=self.upper - levels,
+            equalities=split(frame.around_point(self.equalities)),
+            outputs=split(frame.around_point(outputs)),
             differentiated=differentiated,
+            units=frame.units(as_rows(self.signals.y_future, self.rows, self.equalities), gradient),
         )
+
+    def _gradient(self) -> Float[Array, "n s"]:
+        """Return the cost's gradient in x, as a function of s less the operating point."""
+        n = self.variables
+        point = self.frame.point
+        # With the transpose folded into it, XLA's product is ten times slower on a CPU. Taken one
+        # by one, the costs that do not depend on the data stay out of a batch and a derivative.
+        products = [lax.optimization_barrier(left.T) @ right for left, right in self.costs]
+        half = functools.reduce(jnp.add, products)
+        # The level must cancel within each factor: in their product it would drown the rest.
+        slopes = [(left @ point) @ right + (right @ point) @ left for left, right in self.costs]
+        at_point = functools.reduce(jnp.add, slopes)
+        return self.frame.with_constant((half + half.T)[:n], at_point[:n])
 
 
 def condense(
-    prediction: Prediction, sizes: Sizes, parts: Sequence[Part], *, preview: bool = False
+    prediction: Prediction,
+    sizes: Sizes,
+    parts: Sequence[Part],
+    *,
+    logs: Sequence[Trajectory] = (),
+    preview: bool = False,
 ) -> Condensed:
-    """Write every part in terms of the decision variables and the parameter."""
+    """Write every part in terms of the decision variables and the parameter.
+
+    The `logs` tell where the signals lie and how far they move.
+    """
     priced = any(part.economic for part in parts)
     s = Coordinates.of(prediction, sizes, parts, preview=preview, priced=priced)
+    scaling = signal_scaling(prediction, sizes, parts, logs)
+    frame = Frame.of(scaling, s)
 
     signals = _predicted_signals(prediction, s, priced=priced)
     for part in parts:
@@ -136,7 +169,9 @@ def condense(
     equalities = s.stack(terms.zeros)
     costs = tuple(Product(s.stack([left]), s.stack([right])) for left, right in terms.costs)
     if priced and len(equalities):
-        costs = (_convex_off_equalities(_joined(costs), equalities, s.variables),)
+        usual = frame.sizes(s.stack([signals.y_future, inequalities.value, equalities]))
+        costs = (_convex_off_equalities(_joined(costs), equalities, usual[: s.variables]),)
+    resolved = require_resolution(prediction, sizes, scaling)
 
     return Condensed(
         gain=prediction.gain,
@@ -147,10 +182,10 @@ def condense(
         upper=inequalities.upper,
         equalities=equalities,
         violations=s.stack(terms.violations),
-        window=_on_parameter(prediction.window, s),
-        variables=s.variables,
+        window=_on_parameter(prediction.window, s, frame),
+        frame=frame,
         layout=Layout(sizes, preview, priced, _adjustable_rows(parts, each)),
-        status=first_failure(prediction.status, terms.status, bounds_status),
+        status=first_failure(prediction.status, terms.status, bounds_status, resolved),
     )
 
 
@@ -220,9 +255,9 @@ def _as_vector(bounds: Sequence[Array], dtype: DTypeLike) -> Float[Array, " rows
     return jnp.concatenate([jnp.zeros(0, dtype), *flat])
 
 
-def _on_parameter(window: Consistency, s: Coordinates) -> Consistency:
-    """Rewrite the conditions on the window from the regressor to θ."""
-    residual = s.place(window.residual)[:, s.variables :]
+def _on_parameter(window: Consistency, s: Coordinates, frame: Frame) -> Consistency:
+    """Rewrite the conditions on the window from the regressor to θ less the operating point."""
+    residual = frame.around_point(s.place(window.residual))[:, s.variables :]
     size = s.place(window.size[None])[0, s.variables :]
     return Consistency(residual, size)
 
@@ -233,15 +268,19 @@ def _joined(costs: Sequence[Product]) -> Product:
     return Product(left, right)
 
 
-def _convex_off_equalities(cost: Product, equalities: Array, n: int) -> Product:
+def _convex_off_equalities(cost: Product, equalities: Array, usual: Float[Array, " n"]) -> Product:
     """Return a cost that is the same where the equalities hold, and convex if it is so there.
 
-    It is the cost at the nearest x that meets them, plus the squared distance to that x.
+    It is the cost at the nearest x that meets them, plus the squared distance to that x. Distances
+    count each variable in its `usual` size.
     """
-    normalised = equalities / nonzero(row_norms(equalities[:, :n]))[:, None]
-    away = pinv(normalised[:, :n], tolerances(normalised.dtype).dependence) @ normalised
-    left = cost.left - cost.left[:, :n] @ away
-    right = cost.right - cost.right[:, :n] @ away
-    diagonal = jnp.sum(left[:, :n] * right[:, :n], axis=0)
+    n = len(usual)
+    normalised = equalities / nonzero(row_norms(equalities[:, :n] * usual[None]))[:, None]
+    tolerance = tolerances(normalised.dtype).dependence
+    away = pinv(normalised[:, :n] * usual[None], tolerance) @ normalised
+    correction = usual[:, None] * away
+    left = cost.left - cost.left[:, :n] @ correction
+    right = cost.right - cost.right[:, :n] @ correction
+    diagonal = jnp.sum(left[:, :n] * right[:, :n], axis=0) * usual**2
     curvature = lax.stop_gradient(jnp.abs(diagonal).mean())
     return Product(jnp.vstack([left, away]), jnp.vstack([right, curvature * away]))

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from djmpc.predictors.interface import Prediction, Sizes, check_size
-from djmpc.problem.parts import Part
+from djmpc.problem.parts import NO_CHANNEL, Part
 
 
 class Coordinates(NamedTuple):
@@ -29,6 +29,8 @@ class Coordinates(NamedTuple):
     y_reference: Float[Array, "output_references s"]
     price: Float[Array, "prices s"]
     extra: Float[Array, "parameters s"]
+    channels: Int[np.ndarray, " s"]
+    """The input or output that each entry is a value of, or `NO_CHANNEL`."""
 
     @staticmethod
     def of(
@@ -36,19 +38,27 @@ class Coordinates(NamedTuple):
     ) -> "Coordinates":
         """Make room for what the prediction and the parts need."""
         m, p, lag, horizon = sizes
-        own_lengths = [part.variables(sizes) for part in parts]
-        x_lengths = [horizon * m, prediction.spread.shape[1], *own_lengths]
+        inputs = list(range(m))
+        outputs = list(range(m, m + p))
         ahead = horizon if preview else 1
-        prices = horizon * m if priced else 0
-        parameters = max(part.parameters(sizes) for part in parts)
-        theta_lengths = [1, lag * m, lag * p, ahead * m, ahead * p, prices, parameters]
-        check_size(sum(x_lengths), "the number of decision variables")
+        own_counts = [part.variables(sizes) for part in parts]
+        in_x = [horizon * inputs, *map(_no_signals, [prediction.spread.shape[1], *own_counts])]
+        in_theta = [
+            _no_signals(1),
+            lag * inputs,
+            lag * outputs,
+            ahead * inputs,
+            ahead * outputs,
+            _no_signals(horizon * m if priced else 0),
+            max((list(part.parameters(sizes)) for part in parts), key=len),
+        ]
+        check_size(sum(map(len, in_x)), "the number of decision variables")
 
-        lengths = x_lengths + theta_lengths
+        lengths = [len(block) for block in in_x + in_theta]
         identity = jnp.eye(sum(lengths), dtype=prediction.gain.dtype)
         blocks = jnp.split(identity, np.cumsum(lengths)[:-1])
-        u_future, z, *own = blocks[: len(x_lengths)]
-        one, u_past, y_past, u_reference, y_reference, price, extra = blocks[len(x_lengths) :]
+        u_future, z, *own = blocks[: len(in_x)]
+        one, u_past, y_past, u_reference, y_reference, price, extra = blocks[len(in_x) :]
         return Coordinates(
             sizes=sizes,
             u_future=u_future,
@@ -61,6 +71,7 @@ class Coordinates(NamedTuple):
             y_reference=y_reference,
             price=price,
             extra=extra,
+            channels=np.concatenate(in_x + in_theta).astype(np.int32),
         )
 
     @property
@@ -72,6 +83,10 @@ class Coordinates(NamedTuple):
     def variables(self) -> int:
         """The length of x."""
         return _count([self.u_future, self.z, *self.own])
+
+    def by_channel(self, values: Float[Array, " channels"]) -> Float[Array, " s"]:
+        """Give each entry the value of its channel, and zero if it has none."""
+        return jnp.pad(values, (0, 1))[self.channels]
 
     def place(
         self, on_regressor: Float[Array, "rows r"], on_z: Float[Array, "rows z"] | None = None
@@ -99,6 +114,10 @@ class Coordinates(NamedTuple):
         """Return any number of quantities, even none, as the rows of one matrix."""
         rows = [quantity.reshape(-1, self.length) for quantity in quantities]
         return jnp.vstack([self.one[:0], *rows])
+
+
+def _no_signals(count: int) -> list[int]:
+    return count * [NO_CHANNEL]
 
 
 def _count(blocks: Sequence[Array]) -> int:

@@ -20,6 +20,9 @@ from djmpc.status import Status, first_failure
 if TYPE_CHECKING:
     from djmpc.problem.constraints import Bounds
 
+NO_CHANNEL = -1
+"""In place of a channel's index, for a number that is no signal."""
+
 
 class Signals(NamedTuple):
     """The predicted trajectory, window first, and what the stage cost compares it with."""
@@ -105,9 +108,12 @@ class Part(eqx.Module):
         """The number of decision variables that this part adds."""
         return 0
 
-    def parameters(self, sizes: Sizes) -> int:
-        """The number of rows of `Signals.extra` that this part reads."""
-        return 0
+    def parameters(self, sizes: Sizes) -> Sequence[int]:
+        """For each row of `Signals.extra` that this part reads, the channel that it is a value of.
+
+        Channels are the inputs, and then the outputs.
+        """
+        return ()
 
     @property
     def economic(self) -> bool:

@@ -37,12 +37,12 @@ def _explicit_terms(price: ExplicitPrice, z: Array, signals: Signals) -> Terms:
 
 
 def _variance_cost(doubt: ModelDoubt, signals: Signals, Q: Array) -> Product:
-    """Σ over steps k, l of  trace(Q̃_kl noise) φ_kᵀ leverage φ_l,  with φ_k along the reference."""
+    """Σ over steps k, l of  trace(Q̃_kl noise) ⟨leverage φ_k, leverage φ_l⟩  on the reference."""
     _, p, lag, horizon = signals.sizes
     u = signals.u
     y = jnp.concatenate([signals.y[:lag], signals.y_target])
     each_step = [as_rows(signals.one, u[k : k + lag + 1], y[k : k + lag]) for k in range(horizon)]
-    phi = jnp.stack(each_step)
+    whitened = jnp.einsum("ij,kjs->kis", doubt.leverage, jnp.stack(each_step))
     response = doubt.response.reshape(horizon, p, horizon, p)
     weights = jnp.einsum("taki,ab,tblj,ij->kl", response, Q, response, doubt.noise)
-    return Product(phi, jnp.einsum("kl,ij,ljs->kis", weights, doubt.leverage, phi))
+    return Product(whitened, jnp.einsum("kl,lis->kis", weights, whitened))

@@ -1,5 +1,6 @@
 """Scale a problem so that its matrices are near one, as the solvers for singular costs need."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from djmpc.arrays import nonzero
-from djmpc.solvers.interface import ParametricQP
+from djmpc.solvers.interface import Affine, ParametricQP, Units
 from djmpc.solvers.linalg import cholesky
 from djmpc.status import Status, require
 
@@ -29,10 +30,30 @@ def stacked_rows(qp: ParametricQP) -> Float[Array, "m n"]:
     return jnp.vstack([qp.rows.of_x, qp.equalities.of_x, jnp.zeros_like(qp.hessian[:1])])
 
 
-def equilibrate(P: Array, G: Array) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-    """Return scales of the variables and rows that bring every row and column near one (Ruiz)."""
-    P = jnp.abs(lax.stop_gradient(P))
-    G = jnp.abs(lax.stop_gradient(G))
+def standardised(qp: ParametricQP) -> ParametricQP:
+    """Return the problem in variables, and with a cost, whose usual size is one."""
+    if qp.units is None:
+        return qp
+    x, theta, cost = qp.units
+
+    def scaled(rows: Affine) -> Affine:
+        return Affine(rows.of_x * x[None], rows.of_theta)
+
+    return dataclasses.replace(
+        qp,
+        hessian=jnp.outer(x, x) / cost * qp.hessian,
+        linear=x[:, None] / cost * qp.linear,
+        rows=scaled(qp.rows),
+        equalities=scaled(qp.equalities),
+        outputs=scaled(qp.outputs),
+        units=Units(jnp.ones_like(x), theta, jnp.ones_like(cost)),
+    )
+
+
+def equilibrate(qp: ParametricQP) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    """Return scales of the variables and of `stacked_rows` that bring all near one (Ruiz)."""
+    P = jnp.abs(lax.stop_gradient(qp.hessian))
+    G = jnp.abs(lax.stop_gradient(stacked_rows(qp)))
 
     def balance(_: int, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, rows = scales
@@ -43,7 +64,9 @@ def equilibrate(P: Array, G: Array) -> tuple[Float[Array, " n"], Float[Array, " 
         return columns / jnp.sqrt(nonzero(column_sizes)), rows / jnp.sqrt(nonzero(row_sizes))
 
     columns = 1 / jnp.sqrt(nonzero(jnp.diagonal(P)))
-    rows = 1 / nonzero((G * columns[None]).max(axis=1))
+    largest = (G * columns[None]).max(axis=1)
+    usual = jnp.concatenate([qp.usual_size(qp.rows), qp.usual_size(qp.equalities)])
+    rows = 1 / jnp.where(largest > 0, largest, jnp.pad(usual, (0, 1), constant_values=1))
     return lax.fori_loop(0, _SWEEPS, balance, (columns, rows))
 
 

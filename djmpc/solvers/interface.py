@@ -1,12 +1,14 @@
 """What a solver is given, and what it returns."""
 
 import abc
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from djmpc.arrays import nonzero
+from djmpc.solvers.linalg import row_norms
 from djmpc.status import Status
 
 
@@ -15,6 +17,15 @@ class Affine(eqx.Module):
 
     of_x: Float[Array, "rows n"]
     of_theta: Float[Array, "rows t"]
+
+
+class Units(NamedTuple):
+    """The usual sizes in a problem. They decide what counts as small, and change no solution."""
+
+    x: Float[Array, " n"]
+    theta: Float[Array, " t"]
+    """Zero for an entry of unknown size."""
+    cost: Float[Array, ""]
 
 
 class ParametricQP(eqx.Module):
@@ -35,6 +46,19 @@ class ParametricQP(eqx.Module):
     equalities: Affine
     outputs: Affine
     differentiated: int = eqx.field(static=True)
+    units: Units | None = None
+    """Without them, every size is taken to be one."""
+
+    def usual_size(self, rows: Affine) -> Float[Array, " rows"]:
+        """How far θ usually moves each row: its scale, if no variable can move it."""
+        if self.units is None:
+            return jnp.ones(len(rows.of_theta), self.hessian.dtype)
+        return nonzero(row_norms(rows.of_theta * self.units.theta[None]))
+
+    @property
+    def usual_cost(self) -> Float[Array, ""]:
+        """How far the cost usually moves."""
+        return jnp.ones((), self.hessian.dtype) if self.units is None else self.units.cost
 
 
 class Solution(eqx.Module):

@@ -207,8 +207,10 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return R.T, dH @ Q
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def pinv(matrix: Float[Array, "rows k"], tolerance: float) -> Float[Array, "k rows"]:
+@jax.custom_jvp
+def pinv(
+    matrix: Float[Array, "rows k"], tolerance: Float[Array, ""] | float
+) -> Float[Array, "k rows"]:
     """Return the pseudo-inverse, with the derivative that holds while the rank stays the same."""
     U, values, Vt = svd(matrix)
     kept = values > tolerance * values[0]
@@ -217,11 +219,9 @@ def pinv(matrix: Float[Array, "rows k"], tolerance: float) -> Float[Array, "k ro
 
 @pinv.defjvp
 @precise
-def _pinv_jvp(
-    tolerance: float, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
-    (A,) = primals
-    (dA,) = tangents
+def _pinv_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    A, tolerance = primals
+    dA, _ = tangents
     X = pinv(A, tolerance)
     # Golub and Pereyra (1973), bracketed so that a wide A never meets a square of its width.
     outside = X.T @ X @ dA

@@ -18,7 +18,13 @@ from djmpc.arrays import as_count, select
 from djmpc.solvers.batching import one_at_a_time
 from djmpc.solvers.certificates import proves_infeasible, proves_unbounded, residuals
 from djmpc.solvers.derivative import PrimalConditions, implicit
-from djmpc.solvers.equilibration import Problem, equilibrate, require_convex, stacked_rows
+from djmpc.solvers.equilibration import (
+    Problem,
+    equilibrate,
+    require_convex,
+    stacked_rows,
+    standardised,
+)
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
 from djmpc.solvers.polish import guess_sides, polish, solve_active
 from djmpc.solvers.reduction import widen_constant_rows
@@ -78,6 +84,7 @@ class OSQP(Solver):
         self.max_iterations = as_count(max_iterations, "max_iterations")
 
     def factorise(self, qp: ParametricQP) -> tuple[_Factors, Point]:
+        qp = standardised(qp)
         dtype = qp.hessian.dtype
         G = stacked_rows(qp)
         D = jnp.vstack([qp.rows.of_theta, qp.equalities.of_theta, jnp.zeros_like(qp.linear[:1])])
@@ -86,7 +93,7 @@ class OSQP(Solver):
         lower = jnp.concatenate([qp.lower, zeros, -never_binds])
         upper = jnp.concatenate([qp.upper, zeros, never_binds])
 
-        columns, rows = equilibrate(qp.hessian, G)
+        columns, rows = equilibrate(qp)
         movable = jnp.any(G != 0, axis=1)
         lower, upper = widen_constant_rows(rows * lower, rows * upper, movable)
         outputs = Affine(qp.outputs.of_x * columns[None], qp.outputs.of_theta)

@@ -10,7 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from djmpc.arrays import as_count, nonzero
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.certificates import proves_unbounded
-from djmpc.solvers.equilibration import Problem, equilibrate, require_convex, stacked_rows
+from djmpc.solvers.equilibration import (
+    Problem,
+    equilibrate,
+    require_convex,
+    stacked_rows,
+    standardised,
+)
 from djmpc.solvers.extrema import max_norm
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
 from djmpc.solvers.reduction import Reduced
@@ -64,9 +70,10 @@ class Proximal(Solver):
         self.max_iterations = as_count(max_iterations, "max_iterations")
 
     def factorise(self, qp: ParametricQP) -> tuple[_Factors, _Start]:
+        qp = standardised(qp)
         dtype = qp.hessian.dtype
         G = stacked_rows(qp)
-        columns, rows = equilibrate(qp.hessian, G)
+        columns, rows = equilibrate(qp)
         P = jnp.outer(columns, columns) * qp.hessian
         weight = float(jnp.finfo(dtype).eps) ** 0.25
         step, working = DEFAULT_SOLVER.factorise(_step_problem(qp, P, columns, weight))
@@ -123,6 +130,9 @@ def _step_problem(qp: ParametricQP, P: Array, columns: Array, weight: float) -> 
     def scaled(affine: Affine) -> Affine:
         return Affine(affine.of_x * columns[None], jnp.pad(affine.of_theta, ((0, 0), (0, n))))
 
+    units = qp.units
+    if units is not None:
+        units = units._replace(theta=jnp.pad(units.theta, (0, n)))
     return ParametricQP(
         hessian=P + weight * identity,
         linear=jnp.hstack([jnp.zeros_like(qp.linear), -weight * identity]),
@@ -132,6 +142,7 @@ def _step_problem(qp: ParametricQP, P: Array, columns: Array, weight: float) -> 
         equalities=scaled(qp.equalities),
         outputs=Affine(identity, jnp.zeros((n, parameters + n), identity.dtype)),
         differentiated=n,
+        units=units,
     )
 
 

@@ -130,7 +130,7 @@ class _Whitened(NamedTuple):
 
 
 def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Array, Array]:
-    """Let a zero row miss a zero bound by rounding, where no scale says what is small."""
+    """Let a row without variables, scaled to its usual size, miss a zero bound by rounding."""
     slack = jnp.where(movable, 0, 100 * jnp.finfo(lower.dtype).eps)
     return lower - slack, upper + slack
 
@@ -191,13 +191,13 @@ def _whiten(qp: ParametricQP, L: Float[Array, "n n"]) -> _Whitened:
     optimum = -linear.T
 
     norms = row_norms(M)
-    scale = nonzero(norms)
     movable = norms > 0
+    scale = jnp.where(movable, norms, qp.usual_size(qp.rows))
     M = M / scale[:, None]
     lower, upper = widen_constant_rows(qp.lower / scale, qp.upper / scale, movable)
 
     if len(E):
-        optimum, projected, equalities = _eliminate(E, qp.equalities.of_theta, optimum, M)
+        optimum, projected, equalities = _eliminate(qp, E, optimum, M)
     else:
         projected = M
         parameters = len(linear)
@@ -224,12 +224,16 @@ def _divide_blocks(blocks: list[Array], L: Float[Array, "n n"]) -> list[Array]:
     return jnp.split(divided, ends[:-1])
 
 
-def _eliminate(E: Array, e: Array, optimum: Array, M: Array) -> tuple[Array, Array, Consistency]:
+def _eliminate(
+    qp: ParametricQP, E: Array, optimum: Array, M: Array
+) -> tuple[Array, Array, Consistency]:
     """Project the optimum and the rows onto E v + e θ = 0, whose rows may be redundant."""
     tolerance = tolerances(E.dtype).dependence
-    scale = nonzero(row_norms(E))[:, None]
-    E = E / scale
-    e = e / scale
+    norms = row_norms(E)
+    # Like the others, a row without variables comes to have the unit of v: the cost's root.
+    scale = jnp.where(norms > 0, norms, qp.usual_size(qp.equalities) / jnp.sqrt(qp.usual_cost))
+    E = E / scale[:, None]
+    e = qp.equalities.of_theta / scale[:, None]
     inverse = pinv(E, tolerance)
     consistency = Consistency(e - E @ (inverse @ e), jnp.abs(e).max(axis=0))
     M = M - (M @ inverse) @ E

@@ -1,7 +1,7 @@
 """How subsystems come to agree on the outputs that they share."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from djmpc.controllers import receding
 from djmpc.controllers.distributed.network import Memories, Network, Round, Table
 from djmpc.predictors.interface import Sizes
 from djmpc.predictors.robust import positive_weights
-from djmpc.problem.parts import Part, Product, Range, Signals, Terms
+from djmpc.problem.parts import NO_CHANNEL, Part, Product, Range, Signals, Terms
 from djmpc.status import Status, first_failure, require
 
 _RELAXATION = 1.6
@@ -66,10 +66,10 @@ class Coupling(Part):
     coordination: Coordination
     inputs: int = eqx.field(static=True)
 
-    def parameters(self, sizes: Sizes) -> int:
+    def parameters(self, sizes: Sizes) -> Sequence[int]:
         """The subsystem's columns of the table, and then the limit."""
-        columns = sizes.inputs - self.inputs + sizes.outputs
-        return sizes.horizon * columns + 1
+        columns = list(range(self.inputs, sizes.inputs + sizes.outputs))
+        return [*sizes.horizon * columns, NO_CHANNEL]
 
     def terms(self, signals: Signals, own: Array) -> Terms:
         assert signals.extra is not None

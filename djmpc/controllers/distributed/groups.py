@@ -31,7 +31,9 @@ class LocalProblem(NamedTuple):
 
     def condensed(self) -> Condensed:
         """Return the problem as a QP, with a reference for each step."""
-        return condense(self.predictor.prediction(), self.predictor.sizes, self.parts, preview=True)
+        prediction = self.predictor.prediction()
+        logs = self.predictor.logged()
+        return condense(prediction, self.predictor.sizes, self.parts, logs=logs, preview=True)
 
 
 class Group(NamedTuple):

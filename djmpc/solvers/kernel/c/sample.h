@@ -10,9 +10,11 @@ typedef struct {
     const shape *size;
     tables problem;
     const int32_t *status;
+    const real *shift;                    /* [parameters]: the operating point */
     const real *window_residual;          /* [conditions][parameters] */
     const real *window_size;              /* [parameters] */
     const real *input_range, *rate_range; /* [2][horizon][inputs] */
+    const real *travel;                   /* [inputs]: how far each moved in the logs, or 0 */
     const int32_t *given;                 /* [inputs]: 1 for a measured disturbance */
     const real *overflow;                 /* a parameter this large counts as not finite */
 } record;
@@ -43,7 +45,8 @@ static inline real admissible(const record *law, int at, real u, real last) {
 static inline int agree(const record *law, int input, real planned, real actual) {
     int upper = law->size->horizon * law->size->inputs + input;
     real range = law->input_range[upper] - law->input_range[input];
-    real size = lesser(range, absolute(planned) + absolute(actual));
+    real travel = law->travel[input];
+    real size = lesser(range, travel > 0 ? travel : absolute(planned) + absolute(actual));
     return law->given[input] || absolute(planned - actual) <= LEEWAY * size;
 }
 
@@ -84,16 +87,17 @@ static inline int longest_gap(const record *law, window past) {
     return longest;
 }
 
-/* theta = (1, past inputs, past outputs, targets). The targets begin with the input reference. */
+/* theta = (1, past inputs, past outputs, targets), less the operating point. The targets begin with
+ * the input reference. */
 static inline void gather_parameter(const record *law, window past, const real *targets,
                                     real *theta) {
     int inputs = law->size->lag * law->size->inputs;
     int outputs = law->size->lag * law->size->outputs;
     int rest = law->problem.count->parameters - 1 - inputs - outputs;
     theta[0] = 1;
-    copy(theta + 1, past.u, inputs);
-    copy(theta + 1 + inputs, past.y, outputs);
-    copy(theta + 1 + inputs + outputs, targets, rest);
+    subtract(theta + 1, past.u, law->shift + 1, inputs);
+    subtract(theta + 1 + inputs, past.y, law->shift + 1 + inputs, outputs);
+    subtract(theta + 1 + inputs + outputs, targets, law->shift + 1 + inputs + outputs, rest);
 }
 
 /* Whether the record and theta make a problem at all. The workspace holds the conditions. */

@@ -99,6 +99,18 @@ INLINED void copy(real *restrict to, const real *restrict from, int length) {
         store(to + within(i, length), load(from + within(i, length)));
 }
 
+INLINED void subtract(real *restrict to, const real *restrict from, const real *restrict amount,
+                      int length) {
+    if (length < LANES) {
+        for (int i = 0; i < length; i++) to[i] = from[i] - amount[i];
+        return;
+    }
+    for (int i = 0; i < length; i += LANES) {
+        int at = within(i, length);
+        store(to + at, load(from + at) - load(amount + at));
+    }
+}
+
 INLINED real total(lanes parts) {
     const real *entries = (const real *)&parts;
     real sum = 0;
