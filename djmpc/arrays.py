@@ -92,11 +92,19 @@ def as_positive(value: Values, name: str, *, or_zero: bool = False) -> Array:
     array = as_finite(value, name)
     if array.ndim != 0:
         raise ValueError(f"{name} must be one number, but has shape {array.shape}.")
+    return as_positive_each(array, name, or_zero=or_zero)
+
+
+def as_positive_each(value: Values, name: str, *, or_zero: bool = False) -> Array:
+    """Like `as_positive`, for a setting with a unit: a scalar, or one value a channel."""
+    array = as_finite(value, name)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} has shape {array.shape}. Give one number, or one a channel.")
     if is_concrete(array):
-        number = np.asarray(array).item()
-        if number < 0 or (number == 0 and not or_zero):
+        least = np.asarray(array).min()
+        if least < 0 or (least == 0 and not or_zero):
             kind = "zero or positive" if or_zero else "positive"
-            raise ValueError(f"{name} must be {kind}, but is {number:g}.")
+            raise ValueError(f"{name} must be {kind}, but is {least:g}.")
     return array
 
 

@@ -34,8 +34,11 @@ class Units(NamedTuple):
         return cls(np.ones(m), np.ones(p), np.zeros(m), np.zeros(p))
 
     @classmethod
-    def drawn(cls, seed, log, *, offsets=True, decades=6):
-        """Random units for the signals of a plain log. Half the draws lie at an end of a range."""
+    def drawn(cls, seed, log, *, offsets=True, decades=6, alike=False):
+        """Random units for the signals of a plain log. Half the draws lie at an end of a range.
+
+        With `alike` the outputs share one scale, for a problem that adds up their squares.
+        """
         rng = np.random.default_rng(seed)
 
         def within(limit, size=None):
@@ -44,7 +47,7 @@ class Units(NamedTuple):
         u_spread, y_spread = np.std(np.asarray(log.u), axis=0), np.std(np.asarray(log.y), axis=0)
         return cls(
             u_scale=10 ** within(decades, len(u_spread)),
-            y_scale=10 ** within(decades, len(y_spread)),
+            y_scale=10 ** within(decades, 1 if alike else len(y_spread)) * np.ones(len(y_spread)),
             u_offset=offsets * within(OFFSET, len(u_spread)) * u_spread,
             y_offset=offsets * within(OFFSET, len(y_spread)) * y_spread,
             cost=10 ** within(8),

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from djmpc.arrays import Values, as_finite, as_positive, per_channel, precise
+from djmpc.arrays import Values, as_finite, as_positive, as_positive_each, per_channel, precise
 from djmpc.controllers import receding
 from djmpc.controllers.filtering import Filter, Sample, Window, blank_window, moved
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
@@ -71,7 +71,8 @@ class AdaptiveMPC(Controller):
     excitation_reward, excitation_goal
         Pay up to this much for each unit by which the next inputs move in the data's weakest
         direction. The pay falls to zero as the smallest singular value rises to the goal; without
-        that limit it can drive the loop into oscillation.
+        that limit it can drive the loop into oscillation. For inputs in different units give a goal
+        for each: their ratios convert all inputs to the unit of the first.
     """
 
     controller: MPC
@@ -108,7 +109,8 @@ class AdaptiveMPC(Controller):
         self.remember_alpha = remember_alpha
         self.freeze_below = as_positive(freeze_below, "freeze_below", or_zero=True)
         self.excitation_reward = as_positive(excitation_reward, "excitation_reward", or_zero=True)
-        self.excitation_goal = as_positive(excitation_goal, "excitation_goal")
+        self.excitation_goal = as_positive_each(excitation_goal, "excitation_goal")
+        per_channel(self.excitation_goal, self.sizes.inputs, "excitation_goal")
         if dither is None:
             self.dither = None
         else:
@@ -316,10 +318,15 @@ def _steer(
 ) -> tuple[_Steering, Float[Array, ""]]:
     """Return the part that steers this solve, and the excitation that sets its force."""
     recent_inputs, _ = state.recent
+    goals = per_channel(adaptive.excitation_goal, adaptive.sizes.inputs, "excitation_goal")
     excitation, direction = weakest_direction(
-        _predictor(adaptive), state.hankel, recent_inputs, adaptive.controller.steps_per_solve
+        _predictor(adaptive),
+        state.hankel,
+        recent_inputs,
+        steps=adaptive.controller.steps_per_solve,
+        conversion=(goals[0] / goals).astype(state.hankel.dtype),
     )
-    pay = adaptive.excitation_reward * jnp.maximum(1 - excitation / adaptive.excitation_goal, 0)
+    pay = adaptive.excitation_reward * jnp.maximum(1 - excitation / goals[0], 0)
     force = pay.astype(state.hankel.dtype) * direction
     decided = None
     if adaptive.increments:

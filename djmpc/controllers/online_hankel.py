@@ -29,7 +29,7 @@ def with_newest(hankel: Hankel, recent: Window, updating: Bool[Array, ""]) -> Ha
 
 
 class Fit(NamedTuple):
-    """The present data, factorised: a trajectory w costs ‖L⁻¹ (w - origin)‖², once centred."""
+    """The present data, factorised: a trajectory w costs ‖L⁻¹ w - origin‖², with w centred."""
 
     predictor: RobustHankel
     prediction: Prediction
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
     alpha: Float[Array, " columns"]
     """The value towards which α is regularised."""
     origin: Float[Array, " rows"]
-    """The trajectory of that α."""
+    """The trajectory of that α, centred and whitened."""
 
     @staticmethod
     def of(predictor: RobustHankel, hankel: Hankel, alpha: Float[Array, " columns"]) -> "Fit":
@@ -47,10 +47,10 @@ class Fit(NamedTuple):
         weighted, weight_status = predictor.weighted(predictor.hankel_depth, hankel)
         L, data_status = regularised_factor(predictor, weighted)
         prediction = from_triangular(predictor, L, first_failure(weight_status, data_status))
-        origin = hankel @ alpha
+        origin = solve_lower(L, predictor.centred(hankel) @ alpha)
         return Fit(
             predictor=predictor,
-            prediction=_centred(predictor, prediction, origin),
+            prediction=_free_at(prediction, origin),
             weighted=weighted,
             L=L,
             alpha=alpha,
@@ -58,13 +58,14 @@ class Fit(NamedTuple):
         )
 
     def whitened(self, window: Window, plan: Plan) -> Float[Array, " rows"]:
-        """Return L⁻¹ (w - origin) for the trajectory of a plan, or zero if the plan failed."""
+        """Return L⁻¹ w - origin for the trajectory of a plan, or zero if the plan failed."""
         u_past, y_past = window
         pieces = [u_past, plan.u, y_past, plan.y]
         if self.predictor.affine:
             pieces.insert(0, jnp.ones(1))
         w = jnp.concatenate([piece.astype(self.origin.dtype).ravel() for piece in pieces])
-        return solve_lower(self.L, jnp.where(plan.ok, self.predictor.centred(w - self.origin), 0))
+        centred = self.predictor.centred(jnp.where(plan.ok, w, 0))
+        return jnp.where(plan.ok, solve_lower(self.L, centred) - self.origin, 0)
 
     def alpha_of(self, whitened: Float[Array, " rows"]) -> Float[Array, " columns"]:
         """Return the optimal α for a whitened trajectory."""
@@ -73,33 +74,41 @@ class Fit(NamedTuple):
         return self.alpha + multipliers @ self.weighted[:, : len(self.alpha)] / root
 
 
-def _centred(predictor: RobustHankel, prediction: Prediction, origin: Array) -> Prediction:
-    """Return the prediction in which the trajectory `origin` costs nothing.
+def _free_at(prediction: Prediction, origin: Array) -> Prediction:
+    """Return the prediction in which the whitened trajectory `origin` costs nothing.
 
     With α = its last value + δ, the problem is the usual one in δ, for the trajectory less
     `origin`. So only the constant terms change.
     """
     known, future = jnp.split(origin, [len(origin) - len(prediction.gain)])
-    regressor = predictor.with_constant(known[None])[0]
-    gain = prediction.gain.at[:, 0].add(future - prediction.gain @ regressor)
-    penalty = prediction.penalty.at[:, 0].add(-prediction.penalty @ regressor)
+    gain = prediction.gain.at[:, 0].add(prediction.spread @ future)
+    penalty = prediction.penalty.at[:, 0].add(-known)
     return eqx.tree_at(lambda p: (p.gain, p.penalty), prediction, (gain, penalty))
 
 
 def weakest_direction(
-    predictor: RobustHankel, hankel: Hankel, recent_inputs: Float[Array, "depth m"], steps: int
+    predictor: RobustHankel,
+    hankel: Hankel,
+    recent_inputs: Float[Array, "depth m"],
+    *,
+    steps: int,
+    conversion: Float[Array, " m"],
 ) -> tuple[Float[Array, ""], Float[Array, "steps m"]]:
-    """Return the inputs' smallest singular value, and the move of the next ones that raises it."""
+    """Return the inputs' smallest singular value, and a unit force on the next ones that raises it.
+
+    Each input counts times its `conversion`.
+    """
     m = predictor.sizes.inputs
     first_row = 1 if predictor.affine else 0
     input_rows = hankel[first_row : first_row + predictor.sizes.depth * m]
-    U, singular_values, _ = svd(lax.stop_gradient(input_rows))
+    converted = jnp.tile(conversion, predictor.sizes.depth)[:, None] * input_rows
+    U, singular_values, _ = svd(lax.stop_gradient(converted))
     weakest = U[:, -1]
 
     # The next inputs complete a column. Push it further the way that it already leans.
-    recent = jnp.nan_to_num(lax.stop_gradient(recent_inputs))
+    recent = jnp.nan_to_num(lax.stop_gradient(recent_inputs * conversion[None]))
     column_if_held = jnp.vstack([recent[steps:], jnp.tile(recent[-1], (steps, 1))]).ravel()
     lean = weakest @ column_if_held
     direction = jnp.where(lean < 0, -1, 1) * weakest[-steps * m :]
     length = jnp.linalg.norm(direction) + jnp.finfo(U.dtype).tiny
-    return singular_values[-1], (direction / length).reshape(steps, m)
+    return singular_values[-1], (direction / length).reshape(steps, m) * conversion[None]

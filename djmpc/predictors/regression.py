@@ -116,7 +116,7 @@ class LeastSquaresPredictor(DataPredictor):
     def fit(self, ridge: Array | None = None) -> Fit:
         """Regress, and check that the data leave the future inputs free.
 
-        `ridge` is the square root of a penalty on the gain from the past outputs.
+        `ridge` is the square root of a penalty on the gain from each output's past.
         """
         factor, status = self.factor()
         if ridge is not None:
@@ -158,7 +158,7 @@ class LeastSquaresPredictor(DataPredictor):
         """Append a column for each past output, with `ridge` in that output's row."""
         past_outputs = self.lag * self.sizes.outputs
         slack = jnp.eye(len(factor), past_outputs, k=-self.input_rows, dtype=factor.dtype)
-        return jnp.hstack([factor, ridge.astype(factor.dtype) * slack])
+        return jnp.hstack([factor, jnp.tile(ridge.astype(factor.dtype), (1, self.lag)) * slack])
 
     def _window_conditions(self, known: Array, unspanned: Array) -> Consistency:
         """Return the conditions that no part of a window lies outside the span of `known`."""

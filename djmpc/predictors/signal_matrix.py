@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from djmpc.arrays import Values, as_positive
+from djmpc.arrays import Values, as_positive_each, per_channel
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import LeastSquaresPredictor
@@ -20,7 +20,8 @@ class SignalMatrix(LeastSquaresPredictor):
     Parameters
     ----------
     noise_std
-        The standard deviation of the measurement noise, in the log and online. May be zero.
+        The standard deviation of the measurement noise, in the log and online: a scalar, or one an
+        output. May be zero.
     """
 
     noise_std: Array
@@ -29,12 +30,14 @@ class SignalMatrix(LeastSquaresPredictor):
         self, data: Data, *, lag: int, horizon: int, noise_std: Values, affine: bool = False
     ) -> None:
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
-        self.noise_std = as_positive(noise_std, "noise_std", or_zero=True)
+        self.noise_std = as_positive_each(noise_std, "noise_std", or_zero=True)
+        per_channel(self.noise_std, self.sizes.outputs, "noise_std")
 
     def prediction(self) -> Prediction:
         mean_alpha_squared = self.input_rows / self.columns
         ridge_per_noise = (self.hankel_depth + self.horizon / mean_alpha_squared) ** 0.5
-        valid = jnp.isfinite(self.noise_std) & (self.noise_std >= 0)
-        fit = self.fit(ridge=ridge_per_noise * jnp.where(valid, self.noise_std, 0))
+        noise_std = per_channel(self.noise_std, self.sizes.outputs, "noise_std")
+        valid = jnp.all(jnp.isfinite(noise_std) & (noise_std >= 0))
+        fit = self.fit(ridge=ridge_per_noise * jnp.where(valid, noise_std, 0))
         status = first_failure(fit.status, require(valid, Status.invalid_weight))
         return Prediction.of(fit.gain, status)

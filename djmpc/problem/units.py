@@ -30,12 +30,14 @@ class Frame(NamedTuple):
     spread: Float[Array, " s"]
     """Zero for an entry that is no signal."""
     variables: int
+    blur: Float[Array, ""]
+    """The scaling's resolution."""
 
     @classmethod
     def of(cls, scaling: Scaling, s: Coordinates) -> Self:
         """Give each entry the scaling of its channel."""
         point = s.one[0] + s.by_channel(scaling.shift)
-        return cls(point, s.by_channel(scaling.spread), s.variables)
+        return cls(point, s.by_channel(scaling.spread), s.variables, scaling.resolution)
 
     @property
     def parameter_shift(self) -> Float[Array, " t"]:
@@ -69,7 +71,7 @@ class Frame(NamedTuple):
         sizes = self.sizes(quantities)
         of_signals = jnp.outer(self.spread[:n], self.spread.at[n].set(1))
         cost = jnp.abs(lax.stop_gradient(gradient) * of_signals).max()
-        return Units(x=sizes[:n], theta=sizes[n:], cost=nonzero(cost))
+        return Units(x=sizes[:n], theta=sizes[n:], cost=nonzero(cost), blur=self.blur)
 
 
 def signal_scaling(
@@ -77,18 +79,18 @@ def signal_scaling(
 ) -> Scaling:
     """Return the scaling of the inputs and the outputs: the logs', or else that of a model.
 
-    A model's inputs range over their bounds, and its outputs as far as those can move them.
+    A model's signals range over their bounds, and its outputs no further than the inputs move them.
     """
     gain = lax.stop_gradient(prediction.gain)
     if logs:
         return Scaling.of_logs(logs, gain.dtype)
     u_lower, u_upper = _bounds_on("u", sizes.inputs, sizes, parts, gain)
     y_lower, y_upper = _bounds_on("y", sizes.outputs, sizes, parts, gain)
-    u_spread = nonzero(finite_part(u_upper - u_lower) / 2)
+    u_spread = nonzero(finite_part(_least_size(u_lower, u_upper)))
     response = gain[-sizes.outputs :, sizes.future_inputs] * jnp.tile(u_spread, (1, sizes.horizon))
     nearest_zero = jnp.clip(0, jnp.append(u_lower, y_lower), jnp.append(u_upper, y_upper))
-    spread = jnp.append(u_spread, nonzero(row_norms(response)))
-    return Scaling(finite_part(nearest_zero), spread)
+    y_spread = nonzero(finite_part(_least_size(y_lower, y_upper, row_norms(response))))
+    return Scaling(finite_part(nearest_zero), jnp.append(u_spread, y_spread))
 
 
 def require_resolution(prediction: Prediction, sizes: Sizes, scaling: Scaling) -> Status:
@@ -99,6 +101,12 @@ def require_resolution(prediction: Prediction, sizes: Sizes, scaling: Scaling) -
     y_spread = jnp.tile(scaling.spread[sizes.inputs :], sizes.horizon)
     coarsest = jnp.maximum(scaling.resolution, jnp.max(blur / y_spread))
     return require(~(coarsest > COARSEST), Status.low_precision)
+
+
+def _least_size(lower: Array, upper: Array, *others: Array) -> Array:
+    """Return the smallest size that bounds suggest, since a large one may only stand for none."""
+    sizes = jnp.abs(jnp.stack([lower, upper, (upper - lower) / 2, *others]))
+    return jnp.min(sizes, axis=0, where=sizes > 0, initial=jnp.inf)
 
 
 def _bounds_on(

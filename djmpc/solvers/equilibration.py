@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from djmpc.arrays import nonzero
-from djmpc.solvers.interface import Affine, ParametricQP, Units
+from djmpc.solvers.interface import Affine, ParametricQP
 from djmpc.solvers.linalg import cholesky
 from djmpc.status import Status, require
 
@@ -34,7 +34,8 @@ def standardised(qp: ParametricQP) -> ParametricQP:
     """Return the problem in variables, and with a cost, whose usual size is one."""
     if qp.units is None:
         return qp
-    x, theta, cost = qp.units
+    x = qp.units.x
+    cost = qp.units.cost
 
     def scaled(rows: Affine) -> Affine:
         return Affine(rows.of_x * x[None], rows.of_theta)
@@ -46,7 +47,7 @@ def standardised(qp: ParametricQP) -> ParametricQP:
         rows=scaled(qp.rows),
         equalities=scaled(qp.equalities),
         outputs=scaled(qp.outputs),
-        units=Units(jnp.ones_like(x), theta, jnp.ones_like(cost)),
+        units=qp.units._replace(x=jnp.ones_like(x), cost=jnp.ones_like(cost)),
     )
 
 

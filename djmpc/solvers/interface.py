@@ -24,8 +24,10 @@ class Units(NamedTuple):
 
     x: Float[Array, " n"]
     theta: Float[Array, " t"]
-    """Zero for an entry of unknown size."""
+    """Zero for an entry of unknown size, and for the first, which is one."""
     cost: Float[Array, ""]
+    blur: Float[Array, ""]
+    """The share of these sizes that was rounded away before the level was subtracted."""
 
 
 class ParametricQP(eqx.Module):

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from djmpc.arrays import nonzero
 from djmpc.operations import with_value
 from djmpc.solvers.derivative import Conditions, active_bounds
-from djmpc.solvers.interface import Affine, ParametricQP
+from djmpc.solvers.interface import Affine, ParametricQP, Units
 from djmpc.solvers.linalg import cholesky, diagonal, lower_factor, pinv, row_norms, solve_lower
 from djmpc.solvers.tolerances import tolerances
 from djmpc.status import Status, first_failure, require
@@ -229,19 +229,31 @@ def _eliminate(
 ) -> tuple[Array, Array, Consistency]:
     """Project the optimum and the rows onto E v + e θ = 0, whose rows may be redundant."""
     tolerance = tolerances(E.dtype).dependence
+    if qp.units is not None:
+        tolerance += qp.units.blur
     norms = row_norms(E)
     # Like the others, a row without variables comes to have the unit of v: the cost's root.
     scale = jnp.where(norms > 0, norms, qp.usual_size(qp.equalities) / jnp.sqrt(qp.usual_cost))
     E = E / scale[:, None]
     e = qp.equalities.of_theta / scale[:, None]
     inverse = pinv(E, tolerance)
-    consistency = Consistency(e - E @ (inverse @ e), jnp.abs(e).max(axis=0))
+    consistency = Consistency(e - E @ (inverse @ e), _size_of_terms(e, qp.units))
     M = M - (M @ inverse) @ E
     # The solver would steer by what rounding leaves of the rows outside the free directions. So
     # project once more, and set a row that the equalities determine to zero.
     clean = lax.stop_gradient(M - (M @ inverse) @ E)
     M = with_value(jnp.where(row_norms(clean)[:, None] > tolerance, clean, 0), M)
     return optimum - inverse @ (E @ optimum + e), M, consistency
+
+
+def _size_of_terms(e: Float[Array, "rows t"], units: Units | None) -> Float[Array, " t"]:
+    """Return the size of each column. A constant may be all rounding, left by the other terms."""
+    size = jnp.abs(e).max(axis=0)
+    if units is None:
+        return size
+    tolerance = tolerances(e.dtype)
+    rounding = (tolerance.dependence + units.blur) * (size @ units.theta)
+    return size.at[0].add(jnp.where(size[0] > 0, rounding / tolerance.consistency, 0))
 
 
 def _without_unseen_directions(fixed: _Whitened) -> _Whitened:
