@@ -207,7 +207,7 @@ def _init(adaptive: AdaptiveMPC, u: Array, y: Array) -> AdaptiveState:
         updating=jnp.array(True),
         excitation=jnp.zeros((), hankel.dtype),
         time=jnp.zeros((), jnp.int32),
-        filter=Filter.of(Fit.of(_predictor(adaptive), hankel, alpha).prediction.gain, sizes),
+        filter=Fit.of(_predictor(adaptive), hankel, alpha).filter(),
         origin=Origin.of(_first_data(adaptive), hankel.dtype),
     )
 
@@ -308,7 +308,7 @@ def _replan(
         alpha=fit.alpha_of(whitened) if adaptive.remember_alpha else state.alpha,
         updating=~arrived,
         excitation=excitation,
-        filter=Filter.of(fit.prediction.gain, adaptive.sizes),
+        filter=fit.filter(),
     )
     return new, plan.status, plan.iterations
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import all_finite
-from djmpc.controllers.filtering import Window
+from djmpc.controllers.filtering import Filter, Window
 from djmpc.controllers.plan import Plan
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.robust import RobustHankel
@@ -56,6 +56,11 @@ class Fit(NamedTuple):
             alpha=alpha,
             origin=origin,
         )
+
+    def filter(self) -> Filter:
+        """Return the filter that predicts a missing output from these data."""
+        sizes = self.predictor.sizes
+        return Filter.of(self.prediction.uncentred(sizes).gain, sizes)
 
     def whitened(self, window: Window, plan: Plan) -> Float[Array, " rows"]:
         """Return L⁻¹ w - origin for the trajectory of a plan, or zero if the plan failed."""

@@ -80,7 +80,8 @@ def plan(
     held = jnp.clip(last[None], *rules.input_range)
     u = with_given(rules, _inputs(rules, solution, held), reference)
     others = jnp.where(solution.ok, solution.x[u.size :], 0)
-    s = jnp.concatenate([u.ravel(), others, finite_part(theta)])
+    x = jnp.concatenate([u.ravel(), others])
+    s = condensed.frame.deviations(x, finite_part(theta))
     found = Plan(
         u=u,
         y=condensed.signals.y_future @ s,
@@ -89,7 +90,7 @@ def plan(
         iterations=solution.iterations,
         violation=jnp.abs(condensed.violations @ s).max(initial=0),
     )
-    return found, s[: condensed.variables]
+    return found, x
 
 
 def adopt(memory: Memory, plan: Plan) -> Memory:

@@ -19,7 +19,7 @@ from djmpc.controllers.sensors import Gaps
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.condensing import Condensed, Layout
 from djmpc.problem.limits import Limits, present_limits, with_limits
-from djmpc.problem.parts import Constraint
+from djmpc.problem.parts import Constraint, as_rows
 from djmpc.problem.reference import Reference
 from djmpc.solvers.interface import Law, Solver
 from djmpc.solvers.reduction import Consistency
@@ -111,13 +111,12 @@ def factorise(
     signals = condensed.signals
     sizes = signals.sizes
     dtype = signals.one.dtype
-    length = len(signals.one)
     if steps_per_solve is None:
-        every_variable = jnp.eye(condensed.variables, length, dtype=dtype)
+        every_variable = condensed.frame.values(condensed.variables)
         qp = condensed.qp(every_variable, condensed.variables)
     else:
         planned = [signals.u_future, signals.y_future] if whole_plans else [signals.u_future]
-        rows = jnp.vstack([signal.reshape(-1, length) for signal in planned])
+        rows = as_rows(*planned)
         differentiated = len(rows) if whole_plans else steps_per_solve * sizes.inputs
         qp = condensed.qp(jnp.vstack([rows, condensed.violations]), differentiated)
     factors, start = solver.factorise(qp)

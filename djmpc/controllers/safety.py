@@ -257,7 +257,7 @@ def _parts(safety: SafetyFilter, *, fixed: bool) -> list[Part]:
 @precise
 def _init(safety: SafetyFilter, window: Window) -> FilterState:
     whole = safety.predictor.prediction()
-    cheapest = Prediction.of(whole.gain, whole.status, window=whole.window)
+    cheapest = Prediction.of(whole.gain, whole.status, window=whole.window, centre=whole.centre)
     keep, keep_start = _factorise(safety, cheapest, fixed=True)
     change, change_start = _factorise(safety, cheapest, fixed=False)
     return FilterState(

@@ -32,7 +32,7 @@ def simulate_from_data(
 @precise
 def _simulate(predictor: Predictor, window: tuple[Array, Array], u: Array) -> Array:
     m, p, lag, horizon = predictor.sizes
-    prediction = predictor.prediction()
+    prediction = predictor.prediction().uncentred(predictor.sizes)
     dtype = prediction.gain.dtype
 
     def advance(window: tuple[Array, Array], block: Array) -> tuple[tuple[Array, Array], Array]:

@@ -49,8 +49,9 @@ class DeePC(Regularised):
         explained += (wanted - explained @ basis) @ basis.T
         residual = wanted - explained @ basis
         return Prediction.of(
-            self.as_gain(explained @ inverse),
+            self.with_constant(explained @ inverse),
             first_failure(status, exciting),
             spread=square_spread(beyond_rounding(residual, wanted, self.blur())),
-            penalty=self.on_regressor(inverse),
+            penalty=self.with_constant(inverse),
+            centre=self.centre() if self.affine else None,
         )

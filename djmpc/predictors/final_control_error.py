@@ -56,10 +56,10 @@ class FinalControlError(Derived):
         doubt = ModelDoubt(
             response=_error_response(fit.gain, self.sizes),
             noise=fit.residual @ fit.residual.T / (self.model.columns - fit.rank),
-            leverage=self.model.on_regressor(square_spread(fit.inverse.T).T),
+            leverage=square_spread(fit.inverse.T).T,
         )
         gain = Segmented(self.model, horizon=self.horizon).prediction().gain
-        return Prediction.of(gain, fit.status, extra=doubt)
+        return Prediction.of(gain, fit.status, extra=doubt, centre=fit.centre)
 
 
 def _error_response(one_step_gain: Float[Array, "p r1"], sizes: Sizes) -> Array:

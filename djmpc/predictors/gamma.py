@@ -54,7 +54,7 @@ class GammaDDPC(LeastSquaresPredictor):
     def prediction(self) -> Prediction:
         fit = self.fit()
         L22, gamma_2 = self._input_coordinates()
-        gain = fit.gain
+        gain = fit.centred_gain
         residual = fit.residual
         if self.causal:
             acausal = self._acausal_part(gain[:, self.sizes.future_inputs] @ L22)
@@ -69,6 +69,7 @@ class GammaDDPC(LeastSquaresPredictor):
             first_failure(fit.status, positive),
             spread=square_spread(residual) / jnp.sqrt(beta_3),
             penalty=jnp.where(unused, 0, jnp.sqrt(beta_2)) * gamma_2,
+            centre=fit.centre,
         )
 
     def _input_coordinates(self) -> tuple[Array, Array]:
@@ -83,7 +84,7 @@ class GammaDDPC(LeastSquaresPredictor):
         L22, _ = triangular_factor(on_past.residual, rank_tolerance(factor.dtype))
         identity = jnp.eye(len(rows), dtype=factor.dtype)
         unexplained = identity[future] - on_past.gain @ identity[past]
-        return L22, self.on_regressor(solve_lower(L22, unexplained))
+        return L22, self.with_constant(solve_lower(L22, unexplained))
 
     def _acausal_part(self, L32: Array) -> Array:
         """Return the blocks of L₃₂ by which an output depends on a later input."""

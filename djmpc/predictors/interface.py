@@ -1,6 +1,7 @@
 """What every predictor is: its sizes, its methods, and the record that it yields."""
 
 import abc
+import dataclasses
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -77,6 +78,10 @@ class ExplicitPrice(eqx.Module):
     of_z: Float[Array, "equalities z"]
     absolute: tuple[int, ...] = eqx.field(static=True)
 
+    def moved(self, move: Float[Array, " channels"], sizes: Sizes) -> "ExplicitPrice":
+        """Return the price for signals less `move`."""
+        return dataclasses.replace(self, of_r=_moved(self.of_r, move, sizes))
+
 
 class ModelDoubt(eqx.Module):
     """The uncertainty of a one-step model, whose effect on the tracking cost is to be added."""
@@ -86,6 +91,11 @@ class ModelDoubt(eqx.Module):
     noise: Float[Array, "p p"]
     leverage: Float[Array, "k r1"]
     """The error at a one-step regressor φ has the covariance ‖leverage φ‖² noise."""
+
+    def moved(self, move: Float[Array, " channels"], sizes: Sizes) -> "ModelDoubt":
+        """Return the doubt for signals less `move`."""
+        leverage = _moved(self.leverage, move, sizes._replace(horizon=1))
+        return dataclasses.replace(self, leverage=leverage)
 
 
 class Prediction(eqx.Module):
@@ -99,9 +109,11 @@ class Prediction(eqx.Module):
     spread: Float[Array, "future_outputs z"]
     penalty: Float[Array, "rows r"]
     window: Consistency
-    """Conditions on r that only involve the past. `size` is for r less the operating point."""
+    """Conditions on r that only involve the past."""
     status: Status
     extra: ExplicitPrice | ModelDoubt | None
+    centre: Float[Array, " channels"] | None = None
+    """If given, r and y hold the signals less this: the inputs' centre, then the outputs'."""
 
     @classmethod
     def of(
@@ -113,6 +125,7 @@ class Prediction(eqx.Module):
         penalty: Array | None = None,
         window: Consistency | None = None,
         extra: ExplicitPrice | ModelDoubt | None = None,
+        centre: Array | None = None,
     ) -> "Prediction":
         """Return the record, with what is not given left empty."""
         no_rows = gain[:0]
@@ -123,7 +136,13 @@ class Prediction(eqx.Module):
         if window is None:
             window = Consistency(no_rows, jnp.zeros_like(gain[0]))
         return cls(
-            gain=gain, spread=spread, penalty=penalty, window=window, status=status, extra=extra
+            gain=gain,
+            spread=spread,
+            penalty=penalty,
+            window=window,
+            status=status,
+            extra=extra,
+            centre=centre,
         )
 
     @classmethod
@@ -131,6 +150,32 @@ class Prediction(eqx.Module):
         """Return the prediction y = 0, for work that needs only the shapes."""
         gain = jnp.zeros((sizes.horizon * sizes.outputs, sizes.regressors), dtype)
         return cls.of(gain, Status.solved)
+
+    def about(self, centre: Float[Array, " channels"], sizes: Sizes) -> "Prediction":
+        """Rewrite the prediction for signals less `centre`. Only its constant terms change."""
+        move = centre if self.centre is None else centre - self.centre
+        move = move.astype(self.gain.dtype)
+        y_move = jnp.tile(move[sizes.inputs :], sizes.horizon)
+        return Prediction(
+            gain=_moved(self.gain, move, sizes).at[:, 0].add(-y_move),
+            spread=self.spread,
+            penalty=_moved(self.penalty, move, sizes),
+            window=Consistency(_moved(self.window.residual, move, sizes), self.window.size),
+            status=self.status,
+            extra=None if self.extra is None else self.extra.moved(move, sizes),
+            centre=centre,
+        )
+
+    def uncentred(self, sizes: Sizes) -> "Prediction":
+        """Rewrite the prediction for the signals as they are."""
+        if self.centre is None:
+            return self
+        return dataclasses.replace(self.about(jnp.zeros_like(self.centre), sizes), centre=None)
+
+
+def _moved(matrix: Float[Array, "rows r"], move: Array, sizes: Sizes) -> Float[Array, "rows r"]:
+    """Rewrite a map on r for signals less `move`, which has an entry a channel."""
+    return matrix.at[:, 0].add(matrix[:, 1:] @ move[sizes.regressor_channels])
 
 
 class Predictor(Jittable):
@@ -192,7 +237,7 @@ class Predictor(Jittable):
 
 
 def checked_prediction(predictor: Predictor) -> Prediction:
-    """Return the predictor's record, or raise its failure if the values are concrete."""
+    """Return the predictor's uncentred record, or raise its failure if the values are concrete."""
     prediction = _prediction(predictor)
     if is_concrete(prediction.status) and not np.asarray(prediction.status == Status.solved):
         raise ValueError(f"{type(predictor).__name__}: {Status[prediction.status]}")
@@ -233,4 +278,4 @@ def nan_if_failed(values: Array, status: Status) -> Array:
 @eqx.filter_jit
 @precise
 def _prediction(predictor: Predictor) -> Prediction:
-    return predictor.prediction()
+    return predictor.prediction().uncentred(predictor.sizes)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import ExactPredictor
-from djmpc.status import Status, first_failure, require
+from djmpc.status import Status, require
 
 _AMPLIFICATION = 10
 """How much of the data's rounding a fit may pass on to its residual, and still count as exact."""
@@ -36,5 +36,4 @@ class NominalHankel(ExactPredictor):
     def prediction(self) -> Prediction:
         fit = self.fit()
         exact = fit.misfit < jnp.sqrt(jnp.finfo(fit.gain.dtype).eps) + _AMPLIFICATION * self.blur()
-        status = first_failure(fit.status, require(exact, Status.inexact_data))
-        return Prediction.of(fit.gain, status, window=fit.window)
+        return fit.prediction(require(exact, Status.inexact_data), window=fit.window)

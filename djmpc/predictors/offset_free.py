@@ -55,6 +55,7 @@ class OffsetFree(Wrapper):
             inner.status,
             spread=inner.spread,
             penalty=inner.penalty @ deviations,
+            centre=inner.centre,  # Any would do, since only deviations enter.
         )
 
 

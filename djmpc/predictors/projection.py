@@ -8,7 +8,6 @@ from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import LeastSquaresPredictor, square_spread
 from djmpc.predictors.robust import positive_weights
-from djmpc.status import first_failure
 
 
 class ProjectedHankel(LeastSquaresPredictor):
@@ -30,4 +29,4 @@ class ProjectedHankel(LeastSquaresPredictor):
         fit = self.fit()
         (weight,), positive = positive_weights(fit.gain, self.lambda_alpha)
         spread = square_spread(fit.residual) / jnp.sqrt(weight)
-        return Prediction.of(fit.gain, first_failure(fit.status, positive), spread=spread)
+        return fit.prediction(positive, spread=spread)

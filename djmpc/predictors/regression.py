@@ -1,6 +1,6 @@
 """Least squares on data of any rank, with decisions that do not depend on units."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from djmpc.data.scaling import COARSEST
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.operations import with_value
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
-from djmpc.predictors.interface import checked_prediction
+from djmpc.predictors.interface import Prediction, checked_prediction
 from djmpc.solvers.linalg import compress, pinv, row_norms
 from djmpc.solvers.reduction import Consistency
 from djmpc.status import Status, first_failure, require
@@ -43,18 +43,24 @@ class Fit(NamedTuple):
     """The least-squares map from the regressor to the future outputs."""
 
     gain: Float[Array, "future_outputs r"]
-    centred_gain: Float[Array, "future_outputs known"]
-    """The same map, between the centred rows of H."""
+    centred_gain: Float[Array, "future_outputs r"]
+    """The same map for the signals less `centre`, to which the other fields refer too."""
+    centre: Float[Array, " channels"] | None
     window: Consistency
     """Met by the windows that the data span."""
     misfit: Float[Array, ""]
     """The largest residual of an output, relative to its size."""
     residual: Float[Array, "future_outputs k"]
     """What the gain leaves unexplained, in the columns of the data's factor."""
-    inverse: Float[Array, "k known"]
-    """The pseudo-inverse of the regressors' centred rows."""
+    inverse: Float[Array, "k r"]
+    """The pseudo-inverse of the regressors' rows."""
     rank: Float[Array, ""]
     status: Status
+
+    def prediction(self, *statuses: Status, **fields: Any) -> Prediction:
+        """Return the prediction with this gain. It also fails with any of the `statuses`."""
+        status = first_failure(self.status, *statuses)
+        return Prediction.of(self.centred_gain, status, centre=self.centre, **fields)
 
 
 def drop_rounding(matrix: Array, blur: Blur) -> Array:
@@ -131,11 +137,12 @@ class LeastSquaresPredictor(DataPredictor):
         rich = inputs_free & overdetermined(rank, self.columns)
         return Fit(
             gain=self.as_gain(gain),
-            centred_gain=gain,
+            centred_gain=self.with_constant(gain),
+            centre=self.centre() if self.affine else None,
             window=self._window_conditions(known, unspanned),
             misfit=jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
             residual=residual,
-            inverse=inverse,
+            inverse=self.with_constant(inverse),
             rank=rank,
             status=first_failure(
                 status, self._require_resolved(known, rank), require(rich, Status.not_exciting)
@@ -167,7 +174,7 @@ class LeastSquaresPredictor(DataPredictor):
         window_rows = in_window if self.affine else in_window[1:]
 
         to_scaled = 1 / nonzero(row_norms(known))[None]
-        conditions = self.on_regressor(to_scaled.T * unspanned)[window_rows]
+        conditions = self.with_constant(to_scaled.T * unspanned)[window_rows]
         size = self.with_constant(to_scaled)[0].at[0].set(self.columns**-0.5)
         return Consistency(jnp.where(in_window[None], conditions, 0), jnp.where(in_window, size, 0))
 

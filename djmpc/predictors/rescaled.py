@@ -7,7 +7,7 @@ from jaxtyping import Array
 from djmpc.arrays import Values, as_finite, per_channel
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.derived import Wrapper
-from djmpc.predictors.interface import Prediction, Predictor, Sizes
+from djmpc.predictors.interface import Prediction, Predictor
 from djmpc.solvers.reduction import Consistency
 
 
@@ -36,20 +36,21 @@ class Rescaled(Wrapper):
     def prediction(self) -> Prediction:
         inner = self.predictor.prediction()
         dtype = inner.gain.dtype
-        r_centre, y_centre = _tiled(self.centre.astype(dtype), self.sizes)
-        r_scale, y_scale = _tiled(self.scale.astype(dtype), self.sizes)
-        # The constant in r carries the shift, so that standardising is linear in r.
-        per_unit = jnp.insert(1 / r_scale, 0, 1)
-        standardise = jnp.diag(per_unit).at[1:, 0].set(-r_centre / r_scale)
-        centred_gain = y_scale[:, None] * (inner.gain @ standardise)
+        centre = self.centre.astype(dtype)
+        scale = self.scale.astype(dtype)
+        if inner.centre is not None:
+            centre += scale * inner.centre
+        per_unit = jnp.insert(1 / scale[self.sizes.regressor_channels], 0, 1)[None]
+        y_scale = jnp.tile(scale[self.sizes.inputs :], self.horizon)[:, None]
         return Prediction.of(
-            centred_gain.at[:, 0].add(y_centre),
+            y_scale * inner.gain * per_unit,
             inner.status,
-            spread=y_scale[:, None] * inner.spread,
-            penalty=inner.penalty @ standardise,
+            spread=y_scale * inner.spread,
+            penalty=inner.penalty * per_unit,
             window=Consistency(
-                inner.window.residual @ standardise, inner.window.size * jnp.abs(per_unit)
+                inner.window.residual * per_unit, inner.window.size * jnp.abs(per_unit[0])
             ),
+            centre=centre,
         )
 
     def _in_plant_units(self, experiment: Trajectory) -> Trajectory:
@@ -57,8 +58,3 @@ class Rescaled(Wrapper):
         u = self.centre[None, :m] + self.scale[None, :m] * experiment.u
         y = self.centre[None, m:] + self.scale[None, m:] * experiment.y
         return eqx.tree_at(lambda item: (item.u, item.y), experiment, (u, y))
-
-
-def _tiled(values: Array, sizes: Sizes) -> tuple[Array, Array]:
-    """Repeat a value a channel along r, without its constant, and along the future outputs."""
-    return values[sizes.regressor_channels], jnp.tile(values[sizes.inputs :], sizes.horizon)

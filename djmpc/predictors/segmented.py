@@ -60,9 +60,13 @@ def chain(part: Prediction, sizes: Sizes, horizon: int) -> Prediction:
     penalty = penalty.reshape(-1, len(identity))
     window = part.window.through(regressors[0, :, :r_size])
     if z_size == 0:
-        return Prediction.of(y, part.status, penalty=penalty, window=window)
-    gain, spread, penalty = _complete_square(y, jnp.vstack([penalty, z]), r_size)
-    return Prediction.of(gain, part.status, spread=spread, penalty=penalty, window=window)
+        gain = y
+        spread = None
+    else:
+        gain, spread, penalty = _complete_square(y, jnp.vstack([penalty, z]), r_size)
+    return Prediction.of(
+        gain, part.status, spread=spread, penalty=penalty, window=window, centre=part.centre
+    )
 
 
 def _complete_square(y: Array, price: Array, r_size: int) -> tuple[Array, Array, Array]:

@@ -7,7 +7,7 @@ from djmpc.arrays import Values, as_positive_each, per_channel
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import LeastSquaresPredictor
-from djmpc.status import Status, first_failure, require
+from djmpc.status import Status, require
 
 
 class SignalMatrix(LeastSquaresPredictor):
@@ -39,5 +39,4 @@ class SignalMatrix(LeastSquaresPredictor):
         noise_std = per_channel(self.noise_std, self.sizes.outputs, "noise_std")
         valid = jnp.all(jnp.isfinite(noise_std) & (noise_std >= 0))
         fit = self.fit(ridge=ridge_per_noise * jnp.where(valid, noise_std, 0))
-        status = first_failure(fit.status, require(valid, Status.invalid_weight))
-        return Prediction.of(fit.gain, status)
+        return fit.prediction(require(valid, Status.invalid_weight))

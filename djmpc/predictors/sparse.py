@@ -12,7 +12,6 @@ from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import ExplicitPrice, Prediction, check_size
 from djmpc.predictors.regression import LeastSquaresPredictor
 from djmpc.predictors.robust import positive_weights
-from djmpc.status import first_failure
 
 
 class SparseHankel(LeastSquaresPredictor):
@@ -68,7 +67,7 @@ class SparseHankel(LeastSquaresPredictor):
         sigma = _variables(-E, lambda_sigma, self.sigma_norm)
 
         known, wanted = self.split_future(jnp.hstack([alpha.columns, sigma.columns]))
-        on_r = self.on_regressor(jnp.eye(len(known), dtype=H.dtype))
+        on_r = self.with_constant(jnp.eye(len(known), dtype=H.dtype))
         absolute = np.concatenate([alpha.absolute, sigma.absolute])
         price = ExplicitPrice(
             weights=jnp.concatenate([alpha.weights, sigma.weights]),
@@ -77,9 +76,8 @@ class SparseHankel(LeastSquaresPredictor):
             absolute=tuple(np.flatnonzero(absolute).tolist()),
         )
         # The equalities make r equal to `known @ z`, so any gain gives the same outputs.
-        spread = wanted - fit.centred_gain @ known
-        status = first_failure(fit.status, positive)
-        return Prediction.of(fit.gain, status, spread=spread, extra=price)
+        spread = wanted - fit.centred_gain @ on_r.T @ known
+        return fit.prediction(positive, spread=spread, extra=price)
 
 
 class _Variables(NamedTuple):

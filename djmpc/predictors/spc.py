@@ -23,5 +23,4 @@ class SPC(ExactPredictor):
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
 
     def prediction(self) -> Prediction:
-        fit = self.fit()
-        return Prediction.of(fit.gain, fit.status)
+        return self.fit().prediction()

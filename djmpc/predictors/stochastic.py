@@ -67,7 +67,8 @@ class StochasticHankel(DataPredictor):
     def prediction(self, spread: Float[Array, "p k"] | None = None) -> Prediction:
         """With `spread`, each step's disturbance is that matrix times its share of z."""
         gain, _, status = _fit(self)
-        step = Prediction.of(gain, status, spread=spread)
+        centre = self.centre() if self.affine else None
+        step = Prediction.of(gain, status, spread=spread, centre=centre)
         return chain(step, self.sizes._replace(horizon=1), self.horizon)
 
     def logged_disturbances(self) -> Float[Array, "columns p"]:
@@ -88,7 +89,7 @@ def estimate_disturbances(data: Data, *, lag: int, affine: bool = False) -> Floa
 @eqx.filter_jit
 @precise
 def _fit(predictor: StochasticHankel) -> tuple[Array, Array, Status]:
-    """Return the one-step gain Θ, the log's disturbances, and the status."""
+    """Return the one-step gain Θ of the centred log, the log's disturbances, and the status."""
     m, p, _, _ = predictor.sizes
     H = predictor.centred(predictor.hankel_matrix())
     columns = H.shape[1]
@@ -105,4 +106,4 @@ def _fit(predictor: StochasticHankel) -> tuple[Array, Array, Status]:
     rich = input_free & overdetermined(spanned_share.sum(), columns)
     status = first_failure(require(finite, Status.invalid_data), require(rich, Status.not_exciting))
     disturbances = residual if given is None else w
-    return predictor.as_gain(gain), disturbances.T, status
+    return predictor.with_constant(gain), disturbances.T, status

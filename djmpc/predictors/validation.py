@@ -31,7 +31,7 @@ def prediction_errors(
 ) -> tuple[Float[Array, "windows horizon p"], Float[Array, "windows horizon p"]]:
     """Return the errors of the prediction from every window of `data`, and the actual outputs."""
     sizes = predictor.sizes
-    prediction = predictor.prediction()
+    prediction = predictor.prediction().uncentred(predictor.sizes)
     windows = hankel(data, sizes.depth).astype(prediction.gain.dtype)
     known, actual = jnp.split(windows, [sizes.regressors - 1])
     errors = actual - prediction.gain[:, :1] - prediction.gain[:, 1:] @ known

@@ -66,10 +66,13 @@ def parameter(window: Sequence[Array], targets: Float[Array, " targets"]) -> Flo
 
 
 class Condensed(NamedTuple):
-    """The problem in s = (x, θ), with x = (future inputs, the prediction's z, the parts' own)."""
+    """The problem in s = (x, θ), with x = (future inputs, the prediction's z, the parts' own).
+
+    In s each signal is less its operating point: `frame.deviations` gives it.
+    """
 
     gain: Float[Array, "future_outputs r"]
-    """The prediction's."""
+    """The prediction's, uncentred."""
     signals: Signals
     costs: tuple[Product, ...]
     rows: Float[Array, "rows s"]
@@ -78,7 +81,7 @@ class Condensed(NamedTuple):
     equalities: Float[Array, "equalities s"]
     violations: Float[Array, "slacks s"]
     window: Consistency
-    """The prediction's conditions on the window, on θ less the operating point."""
+    """The prediction's conditions on the window, on θ."""
     frame: Frame
     layout: Layout
     status: Status
@@ -91,7 +94,7 @@ class Condensed(NamedTuple):
     @property
     def levels(self) -> Float[Array, " rows"]:
         """The rows' values at the operating point."""
-        return self.rows @ self.frame.point
+        return self.rows[:, self.variables]
 
     @property
     def cost(self) -> Product:
@@ -107,11 +110,14 @@ class Condensed(NamedTuple):
         return self._replace(lower=lower, upper=upper, status=first_failure(self.status, valid))
 
     def qp(self, outputs: Float[Array, "k s"], differentiated: int) -> ParametricQP:
-        """Return the QP that answers with `outputs`. Its x and θ are less the operating point."""
+        """Return the QP that answers with `outputs`. The rows' levels move into their bounds."""
         n = self.variables
-        frame = self.frame
-        gradient = self._gradient()
-        levels = self.levels
+        # With the transpose folded into it, XLA's product is ten times slower on a CPU. Taken one
+        # by one, the costs that do not depend on the data stay out of a derivative.
+        products = [lax.optimization_barrier(left.T) @ right for left, right in self.costs]
+        half = functools.reduce(jnp.add, products)
+        gradient = (half + half.T)[:n]
+        quantities = as_rows(self.signals.y_future, self.rows, self.equalities)
 
         def split(rows: Array) -> Affine:
             return Affine(rows[:, :n], rows[:, n:])
@@ -119,27 +125,14 @@ class Condensed(NamedTuple):
         return ParametricQP(
             hessian=gradient[:, :n],
             linear=gradient[:, n:],
-            rows=split(frame.with_constant(self.rows, jnp.zeros_like(levels))),
-            lower=self.lower - levels,
-            upper=self.upper - levels,
-            equalities=split(frame.around_point(self.equalities)),
-            outputs=split(frame.around_point(outputs)),
+            rows=split(self.rows.at[:, n].set(0)),
+            lower=self.lower - self.levels,
+            upper=self.upper - self.levels,
+            equalities=split(self.equalities),
+            outputs=split(outputs),
             differentiated=differentiated,
-            units=frame.units(as_rows(self.signals.y_future, self.rows, self.equalities), gradient),
+            units=self.frame.units(quantities, gradient),
         )
-
-    def _gradient(self) -> Float[Array, "n s"]:
-        """Return the cost's gradient in x, as a function of s less the operating point."""
-        n = self.variables
-        point = self.frame.point
-        # With the transpose folded into it, XLA's product is ten times slower on a CPU. Taken one
-        # by one, the costs that do not depend on the data stay out of a batch and a derivative.
-        products = [lax.optimization_barrier(left.T) @ right for left, right in self.costs]
-        half = functools.reduce(jnp.add, products)
-        # The level must cancel within each factor: in their product it would drown the rest.
-        slopes = [(left @ point) @ right + (right @ point) @ left for left, right in self.costs]
-        at_point = functools.reduce(jnp.add, slopes)
-        return self.frame.with_constant((half + half.T)[:n], at_point[:n])
 
 
 def condense(
@@ -159,10 +152,12 @@ def condense(
     scaling = signal_scaling(prediction, sizes, parts, logs)
     frame = Frame.of(scaling, s)
 
-    signals = _predicted_signals(prediction, s, priced=priced)
+    centred = prediction.about(scaling.shift, sizes)
+    signals = _predicted_signals(centred, s, priced=priced).plus(scaling.shift)
+    signals = signals._replace(extra=s.extra + jnp.outer(s.extra @ frame.shift, signals.one))
     for part in parts:
         signals = part.retarget(signals)
-    each = _all_terms(prediction, parts, signals, s)
+    each = _all_terms(centred, parts, signals, s)
     terms = Terms.joined(each)
 
     inequalities, bounds_status = _inequalities(terms.ranges, s)
@@ -174,7 +169,7 @@ def condense(
     resolved = require_resolution(prediction, sizes, scaling)
 
     return Condensed(
-        gain=prediction.gain,
+        gain=prediction.uncentred(sizes).gain,
         signals=signals,
         costs=costs,
         rows=inequalities.value,
@@ -182,7 +177,7 @@ def condense(
         upper=inequalities.upper,
         equalities=equalities,
         violations=s.stack(terms.violations),
-        window=_on_parameter(prediction.window, s, frame),
+        window=_on_parameter(centred.window, s),
         frame=frame,
         layout=Layout(sizes, preview, priced, _adjustable_rows(parts, each)),
         status=first_failure(prediction.status, terms.status, bounds_status, resolved),
@@ -222,7 +217,9 @@ def _all_terms(
     costs = [part for part in parts if isinstance(part, Cost)]
     Q = sum(cost.output_weight(s.sizes.outputs, s.one.dtype) for cost in costs)
     penalty = s.place(prediction.penalty)
-    of_predictor = regulariser(prediction, penalty, s.z, signals, jnp.asarray(Q))
+    assert prediction.centre is not None
+    deviations = signals.plus(-prediction.centre)
+    of_predictor = regulariser(prediction, penalty, s.z, deviations, jnp.asarray(Q))
     return [*of_parts, of_predictor]
 
 
@@ -255,9 +252,9 @@ def _as_vector(bounds: Sequence[Array], dtype: DTypeLike) -> Float[Array, " rows
     return jnp.concatenate([jnp.zeros(0, dtype), *flat])
 
 
-def _on_parameter(window: Consistency, s: Coordinates, frame: Frame) -> Consistency:
-    """Rewrite the conditions on the window from the regressor to θ less the operating point."""
-    residual = frame.around_point(s.place(window.residual))[:, s.variables :]
+def _on_parameter(window: Consistency, s: Coordinates) -> Consistency:
+    """Rewrite the conditions on the window from the regressor to θ."""
+    residual = s.place(window.residual)[:, s.variables :]
     size = s.place(window.size[None])[0, s.variables :]
     return Consistency(residual, size)
 

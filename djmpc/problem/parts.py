@@ -1,8 +1,8 @@
 """How costs, constraints and terminal ingredients describe themselves.
 
-Every quantity is linear in s = (x, θ): the decision variables and the parameters of a sample.
-It is written as an array whose last axis holds its coefficients, so that slicing, adding and
-multiplying by a matrix on the left work as they do on values.
+Every quantity is linear in s = (x, θ): the decision variables and the parameters of a sample, less
+the operating point. It is written as an array whose last axis holds its coefficients, so that
+slicing, adding and multiplying by a matrix on the left work as they do on values.
 """
 
 import abc
@@ -57,6 +57,18 @@ class Signals(NamedTuple):
     def moves(self) -> Float[Array, "horizon m s"]:
         """Each future input less the one before it."""
         return self.u_future - self.u[self.sizes.lag - 1 : -1]
+
+    def plus(self, levels: Float[Array, " channels"]) -> "Signals":
+        """Return the signals and the targets with a constant added to each channel."""
+        u_level, y_level = jnp.split(jnp.outer(levels, self.one)[None], [self.sizes.inputs], axis=1)
+        return self._replace(
+            u=self.u + u_level,
+            y=self.y + y_level,
+            u_target=self.u_target + u_level,
+            y_target=self.y_target + y_level,
+            u_reference=self.u_reference + u_level,
+            y_reference=self.y_reference + y_level,
+        )
 
     def state(self, step: int) -> Float[Array, "state s"]:
         """The extended state after `step` samples: `lag` inputs, then `lag` outputs."""

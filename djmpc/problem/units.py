@@ -1,7 +1,7 @@
 """The operating point around which a problem is solved, and the usual sizes of its quantities.
 
-A problem is written in the user's units. The solver gets it in deviations from the operating
-point, along with these sizes, so that no tolerance depends on either.
+Parts write their terms in the user's units, on an s that holds deviations from the operating point.
+The solver gets the usual sizes too, so that no tolerance depends on the level or the units.
 """
 
 from collections.abc import Sequence
@@ -25,8 +25,8 @@ from djmpc.status import Status, require
 class Frame(NamedTuple):
     """The operating point and the spread of each entry of s = (x, θ)."""
 
-    point: Float[Array, " s"]
-    """A value of s: one at the constant, and each signal's shift."""
+    shift: Float[Array, " s"]
+    """What is subtracted from each entry to bring it near zero."""
     spread: Float[Array, " s"]
     """Zero for an entry that is no signal."""
     variables: int
@@ -36,22 +36,26 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, scaling: Scaling, s: Coordinates) -> Self:
         """Give each entry the scaling of its channel."""
-        point = s.one[0] + s.by_channel(scaling.shift)
-        return cls(point, s.by_channel(scaling.spread), s.variables, scaling.resolution)
+        return cls(
+            shift=s.by_channel(scaling.shift),
+            spread=s.by_channel(scaling.spread),
+            variables=s.variables,
+            blur=scaling.resolution,
+        )
 
     @property
     def parameter_shift(self) -> Float[Array, " t"]:
-        """What to subtract from θ. Its first entry stays one."""
-        return self.point[self.variables :].at[0].set(0)
+        """What is subtracted from θ."""
+        return self.shift[self.variables :]
 
-    def around_point(self, rows: Float[Array, "rows s"]) -> Float[Array, "rows s"]:
-        """Rewrite quantities for the deviations: the constant becomes the value at the point."""
-        return self.with_constant(rows, rows @ self.point)
+    def deviations(self, x: Float[Array, " n"], theta: Float[Array, " t"]) -> Float[Array, " s"]:
+        """Return s for values in the user's terms."""
+        return jnp.concatenate([x, theta]) - self.shift
 
-    def with_constant(self, rows: Float[Array, "rows s"], value: Array) -> Float[Array, "rows s"]:
-        """Return the quantities with another constant term, one for each."""
-        is_constant = jnp.arange(len(self.point)) == self.variables
-        return jnp.where(is_constant[None], value[:, None], rows)
+    def values(self, count: int) -> Float[Array, "count s"]:
+        """Return the leading variables in the user's terms, as quantities."""
+        unit_rows = jnp.eye(count, len(self.shift), dtype=self.shift.dtype)
+        return unit_rows.at[:, self.variables].set(self.shift[:count])
 
     def sizes(self, quantities: Float[Array, "rows s"]) -> Float[Array, " s"]:
         """Return the spreads, and for other variables the change that moves a quantity by its own.
@@ -62,7 +66,7 @@ class Frame(NamedTuple):
         usual = row_norms(quantities * self.spread[None])
         shares = jnp.abs(quantities) / jnp.where(usual > 0, usual, jnp.inf)[:, None]
         effect = shares.max(axis=0, initial=0)
-        is_other = (self.spread == 0) & (jnp.arange(len(self.point)) < self.variables)
+        is_other = (self.spread == 0) & (jnp.arange(len(self.shift)) < self.variables)
         return jnp.where(is_other, 1 / nonzero(effect), self.spread)
 
     def units(self, quantities: Float[Array, "rows s"], gradient: Float[Array, "n s"]) -> Units:
