@@ -10,7 +10,8 @@ class Status(eqx.Enumeration):
     solved = "Solved. If the problem is not convex, this is a local solution."
     infeasible = (
         "No plan meets the constraints. Widen the bounds, lengthen the horizon, or check that "
-        "the reference is an equilibrium that can be reached."
+        "the reference is an equilibrium that can be reached. At a bound, the rounding of "
+        "float32 can be the cause: use float64."
     )
     unbounded = "The cost falls without limit. Bound the variables, or add a quadratic weight."
     iteration_limit = "The solver reached its iteration limit. Raise `max_iterations`."

@@ -17,6 +17,7 @@ OFFSET = 1000
 """The largest operating point, in spreads of the signal."""
 TOLERANCE = {np.float64: 1e-6, np.float32: 1e-2}
 """In spreads of the signal."""
+FLAGS = [djmpc.Status[status] for status in (djmpc.Status.low_precision, djmpc.Status.inaccurate)]
 
 
 class Units(NamedTuple):
@@ -113,7 +114,7 @@ def closed_loop(controller, reference, system, units, steps=25, noise=0.0):
 
 def assert_same(found, expected, log, dtype=np.float64):
     """Compare two loops. A float32 one may end early, at a status that names float64."""
-    flags = [step for step, message in enumerate(found.statuses) if "float64" in message]
+    flags = [step for step, message in enumerate(found.statuses) if message in FLAGS]
     steps = flags[0] if flags and dtype == np.float32 else len(found.statuses)
     assert found.statuses[:steps] == expected.statuses[:steps]
     for name in "uy":

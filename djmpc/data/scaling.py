@@ -11,8 +11,6 @@ from jaxtyping import Array, Float
 from djmpc.arrays import finite_part, nonzero
 from djmpc.data.trajectory import Trajectory
 
-COARSEST = 1e-2
-"""The share of a signal's spread by which rounding may move a result that is not flagged."""
 _LEVEL = 2
 """How many spreads from zero a shifted signal lies at most."""
 

@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
-from djmpc.data.scaling import COARSEST
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.operations import with_value
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.predictors.interface import Prediction, checked_prediction
 from djmpc.solvers.linalg import compress, pinv, row_norms
 from djmpc.solvers.reduction import Consistency
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, first_failure, require
 
 SPAN_TOLERANCE = 1e-3

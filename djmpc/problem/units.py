@@ -12,13 +12,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from djmpc.arrays import finite_part, nonzero
-from djmpc.data.scaling import COARSEST, Scaling
+from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.coordinates import Coordinates
 from djmpc.problem.parts import Constraint, Part
 from djmpc.solvers.interface import Units
 from djmpc.solvers.linalg import row_norms
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, require
 
 
@@ -30,8 +31,6 @@ class Frame(NamedTuple):
     spread: Float[Array, " s"]
     """Zero for an entry that is no signal."""
     variables: int
-    blur: Float[Array, ""]
-    """The scaling's resolution."""
 
     @classmethod
     def of(cls, scaling: Scaling, s: Coordinates) -> Self:
@@ -40,7 +39,6 @@ class Frame(NamedTuple):
             shift=s.by_channel(scaling.shift),
             spread=s.by_channel(scaling.spread),
             variables=s.variables,
-            blur=scaling.resolution,
         )
 
     @property
@@ -75,7 +73,7 @@ class Frame(NamedTuple):
         sizes = self.sizes(quantities)
         of_signals = jnp.outer(self.spread[:n], self.spread.at[n].set(1))
         cost = jnp.abs(lax.stop_gradient(gradient) * of_signals).max()
-        return Units(x=sizes[:n], theta=sizes[n:], cost=nonzero(cost), blur=self.blur)
+        return Units(x=sizes[:n], theta=sizes[n:], cost=nonzero(cost), level=self.parameter_shift)
 
 
 def signal_scaling(

@@ -26,8 +26,13 @@ class Units(NamedTuple):
     theta: Float[Array, " t"]
     """Zero for an entry of unknown size, and for the first, which is one."""
     cost: Float[Array, ""]
-    blur: Float[Array, ""]
-    """The share of these sizes that was rounded away before the level was subtracted."""
+    level: Float[Array, " t"]
+    """What was subtracted from θ."""
+
+    @property
+    def rounding(self) -> Float[Array, " t"]:
+        """How much of each entry of θ was rounded away before that."""
+        return jnp.finfo(self.level.dtype).eps * jnp.abs(self.level)
 
 
 class ParametricQP(eqx.Module):
@@ -56,6 +61,13 @@ class ParametricQP(eqx.Module):
         if self.units is None:
             return jnp.ones(len(rows.of_theta), self.hessian.dtype)
         return nonzero(row_norms(rows.of_theta * self.units.theta[None]))
+
+    @property
+    def blur(self) -> Float[Array, ""]:
+        """The largest share of an entry of θ that is rounding, left by its level."""
+        if self.units is None:
+            return jnp.zeros((), self.hessian.dtype)
+        return jnp.max(self.units.rounding / nonzero(self.units.theta))
 
     @property
     def usual_cost(self) -> Float[Array, ""]:

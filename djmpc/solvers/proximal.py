@@ -18,7 +18,7 @@ from djmpc.solvers.equilibration import (
     standardised,
 )
 from djmpc.solvers.extrema import max_norm
-from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
+from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver, Units
 from djmpc.solvers.reduction import Reduced
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
@@ -132,7 +132,12 @@ def _step_problem(qp: ParametricQP, P: Array, columns: Array, weight: float) -> 
 
     units = qp.units
     if units is not None:
-        units = units._replace(theta=jnp.pad(units.theta, (0, n)))
+        units = Units(
+            x=units.x / columns,
+            theta=jnp.pad(units.theta, (0, n)),
+            cost=units.cost,
+            level=jnp.pad(units.level, (0, n)),
+        )
     return ParametricQP(
         hessian=P + weight * identity,
         linear=jnp.hstack([jnp.zeros_like(qp.linear), -weight * identity]),

@@ -12,10 +12,15 @@ from jaxtyping import Array, Bool, Float, Int
 from djmpc.arrays import nonzero
 from djmpc.operations import with_value
 from djmpc.solvers.derivative import Conditions, active_bounds
-from djmpc.solvers.interface import Affine, ParametricQP, Units
+from djmpc.solvers.interface import Affine, ParametricQP
 from djmpc.solvers.linalg import cholesky, diagonal, lower_factor, pinv, row_norms, solve_lower
-from djmpc.solvers.tolerances import tolerances
+from djmpc.solvers.tolerances import COARSEST, tolerances
 from djmpc.status import Status, first_failure, require
+
+_BLUR_IN_RANK = 10
+"""How much of the data's rounding may pass for a direction of its own among equalities."""
+_PEAK_NOISE = 3
+"""The largest effect of rounding in a closed loop, as a multiple of that on one solve."""
 
 
 class Consistency(eqx.Module):
@@ -150,6 +155,7 @@ def reduce(qp: ParametricQP) -> Reduced:
         require(convex, Status.not_convex),
         require(finite, Status.not_finite),
         require(_keeps_digits(qp.hessian, L), Status.inaccurate),
+        require(_resolves(qp, fixed.outputs.of_theta), Status.low_precision),
     )
     return Reduced(
         rows=fixed.rows,
@@ -228,16 +234,14 @@ def _eliminate(
     qp: ParametricQP, E: Array, optimum: Array, M: Array
 ) -> tuple[Array, Array, Consistency]:
     """Project the optimum and the rows onto E v + e θ = 0, whose rows may be redundant."""
-    tolerance = tolerances(E.dtype).dependence
-    if qp.units is not None:
-        tolerance += qp.units.blur
+    tolerance = tolerances(E.dtype).dependence + _BLUR_IN_RANK * qp.blur
     norms = row_norms(E)
     # Like the others, a row without variables comes to have the unit of v: the cost's root.
     scale = jnp.where(norms > 0, norms, qp.usual_size(qp.equalities) / jnp.sqrt(qp.usual_cost))
     E = E / scale[:, None]
     e = qp.equalities.of_theta / scale[:, None]
     inverse = pinv(E, tolerance)
-    consistency = Consistency(e - E @ (inverse @ e), _size_of_terms(e, qp.units))
+    consistency = Consistency(e - E @ (inverse @ e), _size_of_terms(qp, e))
     M = M - (M @ inverse) @ E
     # The solver would steer by what rounding leaves of the rows outside the free directions. So
     # project once more, and set a row that the equalities determine to zero.
@@ -246,13 +250,13 @@ def _eliminate(
     return optimum - inverse @ (E @ optimum + e), M, consistency
 
 
-def _size_of_terms(e: Float[Array, "rows t"], units: Units | None) -> Float[Array, " t"]:
+def _size_of_terms(qp: ParametricQP, e: Float[Array, "rows t"]) -> Float[Array, " t"]:
     """Return the size of each column. A constant may be all rounding, left by the other terms."""
     size = jnp.abs(e).max(axis=0)
-    if units is None:
+    if qp.units is None:
         return size
     tolerance = tolerances(e.dtype)
-    rounding = (tolerance.dependence + units.blur) * (size @ units.theta)
+    rounding = (tolerance.dependence + qp.blur) * (size @ qp.units.theta)
     return size.at[0].add(jnp.where(size[0] > 0, rounding / tolerance.consistency, 0))
 
 
@@ -270,6 +274,16 @@ def _keeps_digits(hessian: Array, L: Array) -> Bool[Array, ""]:
     """False if a pivot is far below its diagonal entry: it is what is left after cancellation."""
     lost = jnp.finfo(hessian.dtype).eps * jnp.max(diagonal(hessian) / diagonal(L) ** 2)
     return lost < tolerances(hessian.dtype).error
+
+
+def _resolves(qp: ParametricQP, gain: Float[Array, "outputs t"]) -> Bool[Array, ""]:
+    """False if the optimum's `gain` magnifies the rounding of θ until it blurs a leading output."""
+    if qp.units is None:
+        return jnp.array(True)
+    leading = slice(qp.differentiated)
+    noise = row_norms(gain[leading] * qp.units.rounding[None])
+    usual = row_norms(qp.outputs.of_x[leading] * qp.units.x[None])
+    return jnp.all((_PEAK_NOISE * noise <= COARSEST * usual) | (usual == 0))
 
 
 def _extent(lower: Array, upper: Array, movable: Array) -> Float[Array, ""]:

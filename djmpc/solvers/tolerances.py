@@ -7,6 +7,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+COARSEST = 1e-2
+"""The share of a signal's spread by which rounding may move a result that is not flagged."""
+
 
 class Tolerances(NamedTuple):
     """Each is relative to the size of the terms that were summed, so units do not matter."""

@@ -11,6 +11,8 @@ from tests.units import Units, closed_loop
 
 SIZES = {"lag": 2, "horizon": 6}
 NOISE = 0.02
+TIGHT = np.array([0.9, 2.0, 2.0])
+"""Room for the outputs that puts the setpoint out of reach."""
 
 
 class Bench(NamedTuple):
@@ -116,7 +118,7 @@ def _terminal_equality(bench, units):
 
 def _artificial(bench, units):
     terminal = djmpc.ArtificialEquilibrium(units.Q(10.0), units.R(0.1))
-    return bench.mpc(units, constraints=[bench.outputs(units, room=0.9)], terminal=terminal)
+    return bench.mpc(units, constraints=[bench.outputs(units, room=TIGHT)], terminal=terminal)
 
 
 def _every_constraint(bench, units, **options):
@@ -152,8 +154,8 @@ def _economic(bench, units, curved):
 def _filtered(bench, units):
     return djmpc.SafetyFilter(
         bench.spc(units),
-        bench.mpc(units, constraints=[]),
-        constraints=[bench.inputs(units), bench.outputs(units, room=0.8)],
+        bench.mpc(units, constraints=[]).replace(constraints=()),
+        constraints=[bench.inputs(units), bench.outputs(units, room=1.05)],
         terminal=djmpc.ArtificialEquilibrium(0.0),
         weight=units.R(1.0),
     )
