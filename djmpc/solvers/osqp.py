@@ -33,6 +33,10 @@ from djmpc.status import Status, first_failure, require
 
 _ROUND = 50
 """Iterations between attempts to polish."""
+_AIM = {8: 1e-10, 4: 2e-6}
+"""By bytes of precision. With 1-norms, a solution's error can be hundreds of times its residual."""
+_PATIENCE = 4
+"""A search may take this many times as long for that aim as it took for its tolerance."""
 
 
 class _Factors(NamedTuple):
@@ -45,18 +49,29 @@ class _Factors(NamedTuple):
     """What each inequality was multiplied by."""
 
 
-class _Progress(NamedTuple):
-    """Where a search stands after a round of iterations and an attempt to polish."""
+class _Candidate(NamedTuple):
+    """A point that may be the solution."""
 
     point: Point
     side: Float[Array, " m"]
     """The guess at the active set."""
     factor: Float[Array, "n n"]
     """The factor with which that guess was polished."""
+    residual: Float[Array, ""]
+
+
+class _Progress(NamedTuple):
+    """Where a search stands after a round of iterations and an attempt to polish."""
+
+    point: Point
+    """Where the iteration goes on from."""
+    best: _Candidate
     status: Status
     """`iteration_limit` until there is a verdict."""
     iterations: Int[Array, ""]
     """-1 before the first attempt."""
+    deadline: Int[Array, ""]
+    """The iteration at which it ends, even if it has missed its aim."""
 
 
 class OSQP(Solver):
@@ -68,8 +83,8 @@ class OSQP(Solver):
     Parameters
     ----------
     tolerance
-        On the relative residuals: by default 1e-7 in float64 and 1e-4 in float32. Polishing
-        usually ends far below it.
+        On the relative residuals. By default it is 1e-7 in float64 and 1e-4 in float32, and the
+        search goes on for a while to end far below that.
     max_iterations
         The most iterations in one solve.
     """
@@ -125,33 +140,38 @@ class OSQP(Solver):
         found = one_at_a_time(self._search)(problem, lax.stop_gradient(start))
         status = first_failure(factors.status, found.status)
         ok = status == Status.solved
-        outputs = _outputs(factors, theta, problem, found, ok)
+        outputs = _outputs(factors, theta, problem, found.best, ok)
 
-        usable = ok | (status == Status.iteration_limit)
-        next_start = select(usable, found.point, Point.cold(problem.G))
+        unsolved = select(status == Status.iteration_limit, found.point, Point.cold(problem.G))
+        next_start = select(ok, found.best.point, unsolved)
         return Solution(outputs, status, found.iterations), next_start
 
     def _search(self, problem: Problem, start: Point) -> _Progress:
         """Iterate and polish in turn, until there is a verdict."""
         default_tolerance = 1e-7 if problem.q.dtype == np.float64 else 1e-4
         tolerance = self.tolerance or default_tolerance
+        aim = self.tolerance or _AIM[problem.q.dtype.itemsize]
 
         def unfinished(last: _Progress) -> Bool[Array, ""]:
-            return (last.status == Status.iteration_limit) & (last.iterations < self.max_iterations)
+            rough = (last.status == Status.solved) & (last.best.residual > aim)
+            wanted = rough | (last.status == Status.iteration_limit)
+            return wanted & (last.iterations < last.deadline)
 
         def attempt(last: _Progress) -> _Progress:
-            count = jnp.minimum(_ROUND, self.max_iterations - last.iterations)
+            count = jnp.minimum(_ROUND, last.deadline - last.iterations)
             # The first attempt only polishes: the last sample's active set is usually right.
             count = jnp.where(last.iterations < 0, 0, count)
             return _attempt(problem, last, count, tolerance)
 
         start = follow_bounds(problem, start)
+        worst = jnp.array(jnp.inf, problem.q.dtype)
+        none_yet = _Candidate(start, side=start.z, factor=problem.P, residual=worst)
         first = _Progress(
             point=start,
-            side=start.z,  # Of this and the factor, only the shape counts.
-            factor=problem.P,
+            best=none_yet,
             status=Status.iteration_limit,
             iterations=jnp.array(-1, jnp.int32),
+            deadline=jnp.array(self.max_iterations, jnp.int32),
         )
         return lax.while_loop(unfinished, attempt, first)
 
@@ -168,33 +188,44 @@ def _problem_at(conditions: PrimalConditions, theta: Array) -> Problem:
 
 
 def _attempt(problem: Problem, last: _Progress, count: Array, tolerance: float) -> _Progress:
-    """Run `count` iterations, polish their result, and judge both."""
+    """Run `count` iterations, polish their result, and keep the best point so far."""
     point = iterate(problem, last.point, count)
-    primal, dual = residuals(problem, point.x, point.y)
-    converged = (jnp.maximum(primal, dual) <= tolerance) & (count > 0)
-
+    residual = jnp.maximum(*residuals(problem, point.x, point.y))
     side = guess_sides(problem, point.z, point.y)
-    x, y, factor = polish(problem, side, point.x, point.y)
-    polished = jnp.maximum(*residuals(problem, x, y)) <= tolerance
-    z = jnp.clip(problem.G @ x, problem.lower, problem.upper)
-    exact = Point(x=x, z=z, y=y, rho=point.rho)
+    polished = _polished(problem, point, side)
+    iterated = polished._replace(point=point, residual=jnp.where(count > 0, residual, jnp.inf))
+    best = _better(_better(last.best, iterated), polished)
 
     infeasible = proves_infeasible(problem, point.y - last.point.y, point.x, tolerance)
-    infeasible |= _guessed_rows_clash(problem, side, x, tolerance)
+    infeasible |= _guessed_rows_clash(problem, side, polished.point.x, tolerance)
     unbounded = proves_unbounded(problem, point.x - last.point.x, tolerance)
     failure = first_failure(
         require(~infeasible, Status.infeasible),
         require(~unbounded, Status.unbounded),
-        require(jnp.isfinite(primal + dual), Status.inaccurate),
+        require(jnp.isfinite(residual), Status.inaccurate),
         Status.iteration_limit,
     )
+    solved = best.residual <= tolerance
+    iterations = jnp.maximum(last.iterations, 0) + count
+    enough = jnp.minimum(last.deadline, _PATIENCE * (iterations + _ROUND))
     return _Progress(
-        point=select(polished, exact, adapt_step_size(problem, point, count)),
-        side=side,
-        factor=factor,
-        status=Status.where(polished | converged, Status.solved, failure),
-        iterations=jnp.maximum(last.iterations, 0) + count,
+        point=adapt_step_size(problem, point, count),
+        best=best,
+        status=Status.where(solved, Status.solved, failure),
+        iterations=iterations,
+        deadline=jnp.where(solved, enough, last.deadline),
     )
+
+
+def _polished(problem: Problem, point: Point, side: Array) -> _Candidate:
+    x, y, factor = polish(problem, side, point.x, point.y)
+    z = jnp.clip(problem.G @ x, problem.lower, problem.upper)
+    residual = jnp.maximum(*residuals(problem, x, y))
+    return _Candidate(Point(x=x, z=z, y=y, rho=point.rho), side, factor, residual)
+
+
+def _better(old: _Candidate, new: _Candidate) -> _Candidate:
+    return select(new.residual < old.residual, new, old)
 
 
 def _guessed_rows_clash(
@@ -211,7 +242,7 @@ def _guessed_rows_clash(
 
 
 def _outputs(
-    factors: _Factors, theta: Array, problem: Problem, found: _Progress, ok: Bool[Array, ""]
+    factors: _Factors, theta: Array, problem: Problem, found: _Candidate, ok: Bool[Array, ""]
 ) -> Float[Array, " outputs"]:
     """Return the outputs, the leading ones with their derivative; zeros unless `ok`."""
     side = jnp.where(ok, found.side, 0)

@@ -15,7 +15,7 @@ from djmpc.solvers.derivative import active_bounds
 from djmpc.solvers.equilibration import Problem
 from djmpc.solvers.linalg import cholesky, solve_cholesky
 
-_STEPS = 10
+_STEPS = 40
 
 
 class Polished(NamedTuple):

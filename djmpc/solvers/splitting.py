@@ -3,6 +3,7 @@
 import warnings
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -53,29 +54,32 @@ def iterate(problem: Problem, start: Point, count: Int[Array, ""]) -> Point:
         from jaxopt.base import KKTSolution
 
     dtype = start.y.dtype
-    weights = jnp.where(problem.lower == problem.upper, _EQUALITY_WEIGHT, 1).astype(dtype)
+    # JAXopt mixes in JAX's default type, so float32 fails where float64 is enabled.
+    problem, widened = jax.tree.map(lambda array: array.astype(float), (problem, start))
+    weights = jnp.where(problem.lower == problem.upper, _EQUALITY_WEIGHT, 1).astype(float)
     data: dict[str, Any] = {
         "params_obj": (problem.P, problem.q),
         "params_eq": weights[:, None] * problem.G,
         "params_ineq": (weights * problem.lower, weights * problem.upper),
     }
-    rho: Any = start.rho
+    rho: Any = widened.rho
     solver = BoxOSQP(eq_qp_solve="lu", rho_start=rho, implicit_diff=False)
 
     def as_params(x: Any, z: Any, y: Any) -> Any:
         return KKTSolution((x, z), y, (y, y))
 
-    first = (start.x, start.z * weights, start.y / weights)
+    first = (widened.x, widened.z * weights, widened.y / weights)
     # At iteration 1 JAXopt neither changes the step size nor tests for the end.
     state = solver.init_state(as_params(*first), **data)._replace(iter_num=1)
 
     def update(_: int, last: Any) -> Any:
         params = solver.update(as_params(*last), state, **data).params
         x, z = params.primal
-        return x.astype(dtype), z.astype(dtype), params.dual_eq.astype(dtype)
+        return x, z, params.dual_eq
 
     x, z, y = lax.fori_loop(0, count, update, first)
-    return Point(x=x, z=z / weights, y=y * weights, rho=start.rho)
+    end = Point(x=x, z=z / weights, y=y * weights, rho=start.rho)
+    return jax.tree.map(lambda array: array.astype(dtype), end)
 
 
 def adapt_step_size(problem: Problem, point: Point, count: Int[Array, ""]) -> Point:
