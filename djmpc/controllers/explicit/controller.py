@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_count, require_concrete
+from djmpc.arrays import Values, as_count, precise, require_concrete
 from djmpc.controllers import sample
 from djmpc.controllers.explicit.regions import regions
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
-from djmpc.controllers.mpc import MPC, require_tracking
+from djmpc.controllers.mpc import MPC, condensed, require_tracking
 from djmpc.controllers.record import Memory, Record, carried_over, remember
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import checked
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import ActiveSet
-from djmpc.solvers.interface import Solution
+from djmpc.solvers.interface import ParametricQP, Solution
 from djmpc.solvers.reduction import Consistency
 from djmpc.solvers.tolerances import tolerances
 from djmpc.status import Status, first_failure, require
@@ -70,7 +70,7 @@ class ExplicitMPC(Designed):
         require_tracking(controller, "ExplicitMPC")
         max_regions = as_count(max_regions, "max_regions")
         record = _record(controller)
-        law = _tabulate(record, max_regions)
+        law = _tabulate(_problem(controller), record, max_regions)
         self.blueprint = Blueprint(
             arguments={"controller": controller, "max_regions": max_regions},
             result=dataclasses.replace(record, solver=law, factors=None),
@@ -120,11 +120,17 @@ def _record(controller: MPC) -> Record:
     return record
 
 
-def _tabulate(record: Record, max_regions: int) -> PiecewiseAffine:
+@eqx.filter_jit
+@precise
+def _problem(controller: MPC) -> ParametricQP:
+    problem = condensed(controller)
+    return problem.qp(problem.signals.u_future[0], differentiated=0)
+
+
+def _tabulate(qp: ParametricQP, record: Record, max_regions: int) -> PiecewiseAffine:
     """Return the record's solution as a table, with a law for each region."""
     reduced = record.factors
-    conditions = np.vstack([_significant(record.window), _significant(reduced.equalities)])
-    found = list(itertools.islice(regions(reduced, conditions), max_regions + 1))
+    found = list(itertools.islice(regions(qp, reduced, record.window), max_regions + 1))
     if len(found) > max_regions:
         raise ValueError(
             f"The explicit law has more than max_regions = {max_regions} regions. "
@@ -138,15 +144,3 @@ def _tabulate(record: Record, max_regions: int) -> PiecewiseAffine:
         gains=jnp.asarray(np.array([region.gain for region in found]), dtype),
         equalities=reduced.equalities,
     )
-
-
-def _significant(conditions: Consistency) -> np.ndarray:
-    """Return unit rows that span the conditions, without those that are only rounding."""
-    residual = np.asarray(conditions.residual, float)
-    if not len(residual):
-        return residual
-    size = np.asarray(conditions.size, float)
-    size = np.where(size > 0, size, 1)
-    _, singular_values, rows = np.linalg.svd(residual / size, full_matrices=False)
-    rows = rows[singular_values > tolerances(conditions.size.dtype).consistency] * size
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

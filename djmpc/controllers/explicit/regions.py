@@ -7,14 +7,15 @@ not kept.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space, orth
 from scipy.optimize import linprog
 
-from djmpc.solvers.reduction import Reduced
+from djmpc.solvers.interface import ParametricQP
+from djmpc.solvers.reduction import Consistency, Reduced
 from djmpc.solvers.solve import solve_qp
 from djmpc.solvers.tolerances import tolerances
 
@@ -32,27 +33,39 @@ class Region(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    """Minimise ‖v‖ subject to G v ≤ room θ. The outputs are H v + F θ."""
+    """Minimise ‖v‖ subject to G v ≤ room θ. The outputs are H v + F θ.
+
+    Here θ, v and each row are in their usual sizes.
+    """
 
     G: np.ndarray
     room: np.ndarray
     H: np.ndarray
     F: np.ndarray
+    extent: float
+    """The largest bound."""
     rounding: float
     """The relative size below which a value counts as zero."""
 
 
-def regions(reduced: Reduced, conditions: np.ndarray) -> Iterator[Region]:
-    """Yield every region, among the θ with a first entry of one and `conditions @ θ = 0`."""
-    problem = _one_sided(reduced)
+def regions(qp: ParametricQP, reduced: Reduced, window: Consistency) -> Iterator[Region]:
+    """Yield every region, among the θ that begin with one and meet the equalities and `window`."""
+    assert qp.units is not None
+    usual = np.r_[1, np.asarray(qp.units.theta, float)[1:]]
+    conditions = _significant([window, reduced.equalities], usual)
+    for sides, gain in _search(_one_sided(qp, reduced, usual), conditions):
+        yield Region(sides / usual, gain / usual)
+
+
+def _search(problem: _Problem, conditions: np.ndarray) -> Iterator[Region]:
+    """Yield the regions among the θ with `conditions @ θ = 0`."""
     if not len(problem.G):
         yield Region(problem.room, problem.F)
         return
 
-    scale = float(reduced.extent) if np.isfinite(reduced.extent) else 1.0
-    basis = _parameter_basis(problem, conditions, scale)
+    basis = _parameter_basis(problem, conditions)
     addable = np.flatnonzero(problem.G.any(axis=1)).tolist()
-    first = _first_set(problem.G, problem.room @ basis / scale)
+    first = _first_set(problem.G, problem.room @ basis / problem.extent)
     pending = deque([first])
     seen = {first}
     while pending:
@@ -71,23 +84,43 @@ def regions(reduced: Reduced, conditions: np.ndarray) -> Iterator[Region]:
         seen.update(neighbours)
 
 
-def _one_sided(reduced: Reduced) -> _Problem:
+def _one_sided(qp: ParametricQP, reduced: Reduced, usual: np.ndarray) -> _Problem:
     """Rewrite lower ≤ M v + D θ ≤ upper with a row for each finite bound, in float64."""
+    usual_v = float(qp.usual_cost) ** 0.5
+    row_sizes = np.where(reduced.movable, usual_v, 1.0)
     M = np.asarray(reduced.rows.of_x, float)
-    D = np.asarray(reduced.rows.of_theta, float)
-    bounds = np.r_[np.asarray(reduced.upper, float), -np.asarray(reduced.lower, float)]
+    D = np.asarray(reduced.rows.of_theta, float) * usual / row_sizes[:, None]
+    lower = np.asarray(reduced.lower, float) / row_sizes
+    upper = np.asarray(reduced.upper, float) / row_sizes
+    bounds = np.r_[upper, -lower]
     finite = np.isfinite(bounds)
     one = np.eye(D.shape[1])[0]
     return _Problem(
         G=np.vstack([M, -M])[finite],
         room=np.outer(bounds[finite], one) - np.vstack([D, -D])[finite],
-        H=np.asarray(reduced.outputs.of_x, float),
-        F=np.asarray(reduced.outputs.of_theta, float),
-        rounding=tolerances(reduced.lower.dtype).dependence,
+        H=np.asarray(reduced.outputs.of_x, float) * usual_v,
+        F=np.asarray(reduced.outputs.of_theta, float) * usual,
+        extent=float(reduced.extent) / usual_v if np.isfinite(reduced.extent) else 1.0,
+        rounding=tolerances(reduced.lower.dtype).dependence + float(qp.blur),
     )
 
 
-def _parameter_basis(problem: _Problem, conditions: np.ndarray, scale: float) -> np.ndarray:
+def _significant(all_conditions: Sequence[Consistency], usual: np.ndarray) -> np.ndarray:
+    """Return unit rows that span the conditions, without those that are only rounding."""
+    found = [np.zeros((0, len(usual)))]
+    for conditions in all_conditions:
+        if not len(conditions.residual):
+            continue
+        largest = np.max(np.asarray(conditions.size, float) * usual)
+        residual = np.asarray(conditions.residual, float) * usual
+        _, singular_values, rows = np.linalg.svd(residual, full_matrices=False)
+        found.append(
+            rows[singular_values > tolerances(conditions.size.dtype).consistency * largest]
+        )
+    return np.vstack(found)
+
+
+def _parameter_basis(problem: _Problem, conditions: np.ndarray) -> np.ndarray:
     """Return the basis in θ = basis (1, φ), for the θ that meet the conditions.
 
     φ is in the units of v, so that a ball's radius has a meaning.
@@ -101,7 +134,7 @@ def _parameter_basis(problem: _Problem, conditions: np.ndarray, scale: float) ->
     directions = free @ null_space(free[:1])  # They leave the first entry of θ as it is.
     effect = problem.room @ directions
     unit_moves = np.linalg.pinv(effect, rcond=rounding) @ orth(effect, rcond=rounding)
-    return np.c_[origin, scale * directions @ unit_moves]
+    return np.c_[origin, problem.extent * directions @ unit_moves]
 
 
 def _independent(problem: _Problem, rows: list[int]) -> bool:
