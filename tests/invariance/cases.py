@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 import djmpc
@@ -11,7 +12,7 @@ from tests.units import Units, closed_loop
 
 SIZES = {"lag": 2, "horizon": 6}
 NOISE = 0.02
-TIGHT = np.array([0.9, 2.0, 2.0])
+FIRST_ONLY = np.array([0.9, np.inf, np.inf])
 """Room for the outputs that puts the setpoint out of reach."""
 
 
@@ -30,8 +31,8 @@ class Bench(NamedTuple):
         rng = np.random.default_rng(seed)
         system = random_system(rng, feedthrough=feedthrough)
         u = np.array([0.25, -0.2])
-        logs = (system.log(rng, 120, noise)[0] for noise in (0.0, NOISE))
-        return cls(system, *logs, u, system.steady(u))
+        logs = [system.log(rng, 120, noise)[0] for noise in (0.0, NOISE)]
+        return cls(system, *jax.tree.map(np.asarray, logs), u, system.steady(u))
 
     def reference(self, units):
         return djmpc.Reference(units.u(self.u), units.y(self.y))
@@ -118,7 +119,7 @@ def _terminal_equality(bench, units):
 
 def _artificial(bench, units):
     terminal = djmpc.ArtificialEquilibrium(units.Q(10.0), units.R(0.1))
-    return bench.mpc(units, constraints=[bench.outputs(units, room=TIGHT)], terminal=terminal)
+    return bench.mpc(units, constraints=[bench.outputs(units, room=FIRST_ONLY)], terminal=terminal)
 
 
 def _every_constraint(bench, units, **options):
@@ -155,7 +156,7 @@ def _filtered(bench, units):
     return djmpc.SafetyFilter(
         bench.spc(units),
         bench.mpc(units, constraints=[]).replace(constraints=()),
-        constraints=[bench.inputs(units), bench.outputs(units, room=1.05)],
+        constraints=[bench.inputs(units), bench.outputs(units, room=FIRST_ONLY)],
         terminal=djmpc.ArtificialEquilibrium(0.0),
         weight=units.R(1.0),
     )
@@ -181,6 +182,11 @@ def _sparse(bench, units):
     log = units.log(bench.noisy)[:30]
     predictor = djmpc.SparseHankel(log, lag=1, horizon=2, sigma_norm=1, affine=True, **weights)
     return bench.mpc(units, predictor, [])
+
+
+def _explicit(bench, units):
+    upper = djmpc.OutputBounds(-np.inf, units.y(FIRST_ONLY * abs(bench.y)))
+    return djmpc.ExplicitMPC(bench.mpc(units, bench.spc(units, lag=1, horizon=2), [upper]))
 
 
 ALIKE = {"alike": True}
@@ -223,6 +229,7 @@ CASES = {
     "linear cost": Case(functools.partial(_economic, curved=False)),
     "indefinite cost": Case(functools.partial(_economic, curved=True)),
     "SafetyFilter": Case(_filtered),
+    "ExplicitMPC": Case(_explicit),
     "NetworkedMPC": Case(_networked, NOISE),
     "AdaptiveMPC": Case(functools.partial(_adaptive, remember_alpha=True), NOISE, ALIKE),
     "AdaptiveMPC, rewarded": Case(_rewarded, NOISE, ALIKE | LINEAR),
