@@ -1,6 +1,5 @@
 """MPC on a lifted predictor, by sequential quadratic programming."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from djmpc.arrays import Values, all_finite, as_count, finite_part, precise
 from djmpc.controllers import receding, sqp
 from djmpc.controllers.filtering import Sample, Window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
+from djmpc.controllers.merit import Merit
 from djmpc.controllers.mpc import suitable_solver
 from djmpc.controllers.origin import Origin, step_up_to_date
 from djmpc.controllers.plan import Plan
@@ -21,6 +21,7 @@ from djmpc.controllers.rules import Rules
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import ExplicitPrice, Prediction, Sizes, last_window
 from djmpc.predictors.lifted import LiftedHankel
+from djmpc.predictors.lifted_fit import Model
 from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import as_constraints, check_shapes, checked, parts_of
 from djmpc.problem.parts import Constraint, Cost, Terminal
@@ -33,8 +34,9 @@ from djmpc.status import Status, first_failure, require
 class NonlinearState(NamedTuple):
     """The state of a `NonlinearMPC`."""
 
-    model: tuple[Array, Status]
-    """The gain and the status of `LiftedHankel.fit`."""
+    model: Model
+    status: Status
+    """Of the fit that gave `model`."""
     memory: Memory
     origin: Origin
     """Of the predictor. The other parts are read at each step."""
@@ -89,13 +91,14 @@ class NonlinearMPC(Controller):
         """Solve once, from the last `lag` rows of `past`."""
         state = self.init(past)
         # A single plan reports a bad window, where a loop would mend it.
-        window = tuple(part.astype(state.model[0].dtype) for part in last_window(past, self.sizes))
-        return _plan(self, state._replace(memory=state.memory._replace(window=window)), reference)
+        window = tuple(part.astype(state.model.dtype) for part in last_window(past, self.sizes))
+        state = state._replace(memory=state.memory._replace(window=window))
+        return _plan(self, _rules(self, state.model), state, reference)
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> NonlinearState:
-        gain, status = self.predictor.fit()
-        memory = remember(_rules(self, gain), None, last_window(past, self.sizes))
-        return NonlinearState((gain, status), memory, Origin.of(self.predictor, gain.dtype))
+        model, status = self.predictor.fit()
+        memory = remember(_rules(self, model), None, last_window(past, self.sizes))
+        return NonlinearState(model, status, memory, Origin.of(self.predictor, model.dtype))
 
     def step(
         self, state: NonlinearState, reference: Reference
@@ -112,25 +115,25 @@ class NonlinearMPC(Controller):
     def update(self, state: NonlinearState) -> NonlinearState:
         if state.origin.surely_is(self.predictor):
             return state
-        gain, status = self.predictor.fit()
-        memory = carried_over(_rules(self, gain), None, state.memory)
-        return NonlinearState((gain, status), memory, Origin.of(self.predictor, gain.dtype))
+        model, status = self.predictor.fit()
+        memory = carried_over(_rules(self, model), None, state.memory)
+        return NonlinearState(model, status, memory, Origin.of(self.predictor, model.dtype))
 
 
-def _rules(controller: NonlinearMPC, gain: Array) -> Rules:
+def _rules(controller: NonlinearMPC, model: Model) -> Rules:
     logs = controller.predictor.data
-    return Rules.of(controller.constraints, controller.sizes, gain.dtype, logs)
+    return Rules.of(controller.constraints, controller.sizes, model.dtype, logs)
 
 
 @eqx.filter_jit
 def _step(
     controller: NonlinearMPC, state: NonlinearState, reference: Reference
 ) -> tuple[Array, Memory, StepInfo]:
-    gain, fit_status = state.model
-    model = gain, first_failure(state.origin.status(controller.predictor), fit_status)
-    plan = _plan(controller, state._replace(model=model), reference)
+    rules = _rules(controller, state.model)
+    model_status = first_failure(state.origin.status(controller.predictor), state.status)
+    plan = _plan(controller, rules, state._replace(status=model_status), reference)
     memory = receding.adopt(state.memory, plan)
-    rules = _rules(controller, gain).with_bounds(controller.constraints, reference)
+    rules = rules.with_bounds(controller.constraints, reference)
     u = receding.present_input(rules, memory, plan.status, reference)
     status = receding.with_lost_sensors(rules, memory, plan.status)
     return u, memory, StepInfo(status, plan.iterations, memory.violation)
@@ -139,36 +142,44 @@ def _step(
 @eqx.filter_jit
 @precise
 def _observe(controller: NonlinearMPC, state: NonlinearState, sample: Sample) -> Memory:
-    gain, _ = state.model
-
     def predict(window: Window, u: Array) -> Array:
         held = jnp.broadcast_to(u, state.memory.plan.shape)
-        return controller.predictor.rollout(gain, window, held)[0]
+        return controller.predictor.rollout(state.model, window, held)[0]
 
-    return receding.observe(_rules(controller, gain).sensors, state.memory, sample, predict)
+    return receding.observe(_rules(controller, state.model).sensors, state.memory, sample, predict)
 
 
 class _Problem(NamedTuple):
     """The problem of one sample. Its variables x are the inputs, then the parts' own."""
 
     controller: NonlinearMPC
-    gain: Array
+    model: Model
     status: Status
-    """Of the fit that gave `gain`."""
+    """Of the fit that gave `model`."""
     memory: Memory
     finite_window: Window
     """The memory's window, made safe to compute with. The QP reports what is not finite."""
     reference: Reference
 
-    def split(self, x: Array) -> tuple[Array, Array]:
-        """Return the flat inputs in x, and the rest."""
-        count = self.memory.plan.size
-        return x[:count], x[count:]
+    def inputs(self, x: Array) -> Array:
+        """Return the flat inputs in x."""
+        return x[: self.memory.plan.size]
 
     def outputs(self, u: Array) -> Array:
         """Return the flat outputs that follow the window under the flat inputs `u`."""
         inputs = u.reshape(self.memory.plan.shape)
-        return self.controller.predictor.rollout(self.gain, self.finite_window, inputs).ravel()
+        return self.controller.predictor.rollout(self.model, self.finite_window, inputs).ravel()
+
+    def holding(self) -> tuple[Float[Array, "future_outputs r"], Float[Array, " future_outputs"]]:
+        """Return the gain that holds the last output over the horizon, and its outputs.
+
+        Written as a change from these, an output has a usual size even if no input moves it.
+        """
+        sizes = self.controller.sizes
+        gain = Prediction.blank(sizes, self.model.dtype).gain
+        last = jnp.tile(jnp.eye(sizes.outputs, dtype=gain.dtype), (sizes.horizon, 1))
+        _, y_past = self.finite_window
+        return gain.at[:, -sizes.outputs :].set(last), last @ y_past[-1]
 
     def condensed(self, prediction: Prediction) -> Condensed:
         """Return the QP that has `prediction` in the place of the true outputs."""
@@ -180,60 +191,66 @@ class _Problem(NamedTuple):
 
 @eqx.filter_jit
 @precise
-def _plan(controller: NonlinearMPC, state: NonlinearState, reference: Reference) -> Plan:
-    gain, status = state.model
+def _plan(
+    controller: NonlinearMPC, rules: Rules, state: NonlinearState, reference: Reference
+) -> Plan:
     window = jax.tree.map(finite_part, state.memory.window)
     checked(reference, controller.terminal, controller.constraints)
     problem = _Problem(
         controller=controller,
-        gain=gain,
-        status=status,
+        model=state.model,
+        status=state.status,
         memory=state.memory,
         finite_window=window,
-        reference=receding.with_held_disturbances(
-            _rules(controller, gain), window[0][-1], reference
-        ),
+        reference=receding.with_held_disturbances(rules, window[0][-1], reference),
     )
     free = _with_free_outputs(problem).within(controller.constraints, reference)
-    start = _first_guess(problem, free)
+    merit = Merit.of(free, free.layout.parameter(window, problem.reference))
+    start = _first_guess(problem, rules, len(merit.size))
     if controller.predictor.lifting.convex:
         plan, _ = _solve_linearised(problem, start)
         return plan
+    return sqp.solve(_program(problem, merit), merit.scaled(start), controller.max_iterations)
 
-    past_inputs, _ = window
-    theta = free.layout.parameter(window, problem.reference)
-    program = sqp.Program(
-        solve_linearised=functools.partial(_solve_linearised, problem),
-        cost_and_violation=functools.partial(_cost_and_violation, problem, free, theta),
-        scale=jnp.abs(past_inputs).max(),
-    )
-    return sqp.solve(program, start, controller.max_iterations)
+
+def _program(problem: _Problem, merit: Merit) -> sqp.Program:
+    """Return the problem with each variable less its operating point, and in its usual size."""
+    _, held = problem.holding()
+
+    def solve_linearised(scaled: Array) -> tuple[Plan, Array]:
+        plan, x = _solve_linearised(problem, merit.unscaled(scaled))
+        return plan, merit.scaled(x)
+
+    def outputs(scaled: Array) -> Array:
+        return problem.outputs(problem.inputs(merit.unscaled(scaled)))
+
+    def evaluate(scaled: Array, y: Array) -> sqp.Evaluation:
+        return merit.evaluate(scaled, y.ravel() - held)
+
+    return sqp.Program(solve_linearised, outputs, evaluate, problem.model.blur)
 
 
 def _with_free_outputs(problem: _Problem) -> Condensed:
-    """Return the problem with y = z at no price, in which any outputs can be evaluated."""
-    zero = Prediction.blank(problem.controller.sizes, problem.gain.dtype).gain
-    identity = jnp.eye(len(zero), dtype=zero.dtype)
+    """Return the problem with y = last output + z at no price, to evaluate any outputs in."""
+    gain, _ = problem.holding()
+    zero = jnp.zeros_like(gain)
+    identity = jnp.eye(len(gain), dtype=gain.dtype)
     unpriced = ExplicitPrice(weights=zero[:, 0], of_r=zero[:0], of_z=identity[:0], absolute=())
-    return problem.condensed(Prediction.of(zero, problem.status, spread=identity, extra=unpriced))
+    return problem.condensed(Prediction.of(gain, problem.status, spread=identity, extra=unpriced))
 
 
-def _first_guess(problem: _Problem, free: Condensed) -> Float[Array, " n"]:
+def _first_guess(problem: _Problem, rules: Rules, variables: int) -> Float[Array, " n"]:
     """Return what is left of the last plan, and zeros for the parts' own variables."""
-    sizes = problem.controller.sizes
-    rules = _rules(problem.controller, problem.gain)
     u = receding.rest_of(problem.memory.plan, problem.memory.age)
     u = receding.with_given(rules, u, problem.reference)
-    own_variables = free.variables - u.size - sizes.horizon * sizes.outputs
-    return jnp.pad(u.ravel(), (0, own_variables))
+    return jnp.pad(u.ravel(), (0, variables - u.size))
 
 
 def _solve_linearised(problem: _Problem, x: Array) -> tuple[Plan, Float[Array, " n"]]:
     """Solve the problem with the outputs linearised at x."""
     controller = problem.controller
-    u, _ = problem.split(x)
     return receding.plan(
-        problem.condensed(_tangent(problem, u)),
+        problem.condensed(_tangent(problem, problem.inputs(x))),
         controller.constraints,
         controller.solver,
         problem.memory.window,
@@ -249,27 +266,9 @@ def _tangent(problem: _Problem, u: Array) -> Prediction:
         return y, y
 
     slope, y = jax.jacfwd(outputs_twice, has_aux=True)(u)
-    sizes = problem.controller.sizes
-    gain = Prediction.blank(sizes, problem.gain.dtype).gain
-    # Written as a change from the last output, a row that no input moves still has a size.
-    _, y_past = problem.finite_window
-    held = jnp.tile(jnp.eye(sizes.outputs, dtype=y.dtype), (sizes.horizon, 1))
-    gain = gain.at[:, -sizes.outputs :].set(held)
-    gain = gain.at[:, 0].set(y - held @ y_past[-1] - slope @ u)
-    gain = gain.at[:, sizes.future_inputs].set(slope)
+    gain, held = problem.holding()
+    gain = gain.at[:, 0].set(y - held - slope @ u)
+    gain = gain.at[:, problem.controller.sizes.future_inputs].set(slope)
     finite = all_finite(gain)
     status = first_failure(problem.status, require(finite, Status.not_finite))
     return Prediction.of(jnp.where(finite, gain, 0), status)
-
-
-def _cost_and_violation(
-    problem: _Problem, free: Condensed, theta: Array, x: Array
-) -> tuple[Array, Array]:
-    """Return the true cost and the total violation, with the outputs in the place of z."""
-    u, own = problem.split(x)
-    s = jnp.concatenate([u, problem.outputs(u), own, theta])
-    cost = (free.cost.left @ s) @ (free.cost.right @ s)
-    values = free.rows @ s
-    beyond_bounds = jnp.abs(values - jnp.clip(values, free.lower, free.upper)).sum()
-    off_equalities = jnp.abs(free.equalities @ s).sum()
-    return cost, beyond_bounds + off_equalities

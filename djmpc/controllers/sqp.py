@@ -1,4 +1,8 @@
-"""Sequential quadratic programming: Gauss-Newton steps with a line search on a merit function."""
+"""Sequential quadratic programming: Gauss-Newton steps with a line search on a merit function.
+
+Variables and violations come in their usual sizes, and costs are judged beside their slope. So
+no decision depends on units.
+"""
 
 import functools
 from collections.abc import Callable
@@ -12,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import nonzero
 from djmpc.controllers.plan import Plan
+from djmpc.data.scaling import COARSEST
 from djmpc.solvers.linalg import solve_square
 from djmpc.status import Status, first_failure, require
 
@@ -19,12 +24,27 @@ _TRIALS = 16
 """The number of step lengths that the line search tries, from one downwards."""
 _SHRINK = 0.6
 """The ratio of each of them to the one before."""
-_MERIT_ROUNDING = 1e3
-"""The relative rounding error of a merit, in units of the precision."""
+_MERIT_ROUNDING = 100
+"""The relative rounding error of a merit's own arithmetic, in units of the precision."""
 _TOLERANCE_POWER = 0.6
-"""The search ends when the relative change is below this power of the precision."""
+"""The search ends when the change is below this power of the precision."""
+_AMPLIFICATION = 1e3
+"""How many times a QP may magnify the rounding of its outputs."""
+_COARSEST_CHANGE = COARSEST / 4
+"""The largest change at which a search that rounding has stalled counts as solved."""
 
 Point = Float[Array, " n"]
+
+
+class Evaluation(NamedTuple):
+    """The true problem at a point."""
+
+    cost: Float[Array, ""]
+    """Up to a constant."""
+    violation: Float[Array, ""]
+    """The sum over all constraints."""
+    slope: Float[Array, ""]
+    """How far the cost moves if each variable and output moves by its usual size."""
 
 
 class Program(NamedTuple):
@@ -32,10 +52,11 @@ class Program(NamedTuple):
 
     solve_linearised: Callable[[Point], tuple[Plan, Point]]
     """Returns the plan and the solution of the QP that approximates the problem at a point."""
-    cost_and_violation: Callable[[Point], tuple[Array, Array]]
-    """Returns the true cost of a point, and its total violation of the constraints."""
-    scale: Float[Array, ""]
-    """A typical size of the variables, so that the search also ends at a solution near zero."""
+    outputs: Callable[[Point], Array]
+    evaluate: Callable[[Point, Array], Evaluation]
+    """Judges a point along with outputs, which may be the true ones or a plan's."""
+    blur: Float[Array, ""]
+    """The share of their usual sizes by which rounding moves variables and outputs."""
 
 
 class _Iterate(NamedTuple):
@@ -46,6 +67,8 @@ class _Iterate(NamedTuple):
     """Of a violated constraint: the merit is cost + price × violation."""
     length: Float[Array, ""]
     """Of the last step."""
+    change: Float[Array, ""]
+    """The largest that the last QP asked of a variable."""
     status: Status
     iterations: Int[Array, ""]
 
@@ -59,17 +82,19 @@ def solve(program: Program, start: Point, max_iterations: int) -> Plan:
         _, target = program.solve_linearised(x)
         return target - x
 
-    def find_root(_: object, x: Point) -> tuple[Point, tuple[Array, Array]]:
+    def find_root(_: object, x: Point) -> tuple[Point, tuple[Array, Array, Array]]:
         found = _search(program, x, max_iterations)
-        converged = found.status == Status.solved
+        converged = (found.status == Status.solved).astype(x.dtype)
         # `custom_root` takes only floats as extra results.
-        return found.x, (converged.astype(x.dtype), found.iterations.astype(x.dtype))
+        return found.x, (converged, found.change, found.iterations.astype(x.dtype))
 
-    x, (converged, iterations) = lax.custom_root(
+    x, (converged, change, iterations) = lax.custom_root(
         residual, lax.stop_gradient(start), find_root, _solve_linear, has_aux=True
     )
     plan, _ = program.solve_linearised(x)
-    status = first_failure(plan.status, require(converged > 0, Status.iteration_limit))
+    only_rounding = change <= _AMPLIFICATION * program.blur
+    unfinished = Status.where(only_rounding, Status.low_precision, Status.iteration_limit)
+    status = first_failure(plan.status, require(converged > 0, unfinished))
     iterations = iterations.astype(jnp.int32)
     return eqx.tree_at(lambda p: (p.status, p.iterations), plan, (status, iterations))
 
@@ -89,6 +114,7 @@ def _search(program: Program, start: Point, max_iterations: int) -> _Iterate:
         x=start,
         price=zero,
         length=lengths[1],
+        change=zero + jnp.inf,
         status=Status.iteration_limit,
         iterations=jnp.zeros((), jnp.int32),
     )
@@ -102,42 +128,52 @@ def _search(program: Program, start: Point, max_iterations: int) -> _Iterate:
 def _improve(program: Program, lengths: Array, last: _Iterate) -> _Iterate:
     """Solve one QP, and go as far towards its solution as is best for the merit."""
     plan, target = program.solve_linearised(last.x)
-    change = target - last.x
+    step = target - last.x
 
-    def trial(length: Array) -> tuple[Array, Array]:
-        return program.cost_and_violation(last.x + length * change)
+    def trial(length: Array) -> Evaluation:
+        x = last.x + length * step
+        return program.evaluate(x, program.outputs(x))
 
-    costs, violations = jax.vmap(trial)(lengths)
-    price = _raised_price(last.price, plan.cost, costs[0], violations[0])
-    merits = jnp.nan_to_num(costs + price * violations, nan=jnp.inf)
-    length = _best_length(lengths, merits, last.length)
+    trials = jax.vmap(trial)(lengths)
+    present = jax.tree.map(lambda values: values[0], trials)
+    price = _raised_price(last.price, present, program.evaluate(target, plan.y), program.blur)
+    merits = jnp.nan_to_num(trials.cost + price * trials.violation, nan=jnp.inf)
+    rounding = program.blur + _MERIT_ROUNDING * jnp.finfo(price.dtype).eps
+    length = _best_length(lengths, merits, rounding * (present.slope + price), last.length)
 
-    tolerance = jnp.finfo(last.x.dtype).eps ** _TOLERANCE_POWER
-    done = jnp.abs(change).max() <= tolerance * (jnp.abs(target).max() + program.scale)
+    change = jnp.abs(step).max()
+    done = _has_settled(change, last.change, target, program.blur)
     return _Iterate(
-        x=last.x + jnp.where(plan.ok, length, 0) * change,
+        x=last.x + jnp.where(plan.ok, length, 0) * step,
         price=price,
         length=length,
+        change=change,
         status=first_failure(plan.status, require(done, Status.iteration_limit)),
         iterations=last.iterations + 1,
     )
 
 
-def _raised_price(price: Array, planned_cost: Array, cost: Array, violation: Array) -> Array:
+def _has_settled(change: Array, last_change: Array, target: Point, blur: Array) -> Bool[Array, ""]:
+    """Whether the change is negligible, or is small and rounding keeps it from shrinking."""
+    tolerance = jnp.finfo(change.dtype).eps ** _TOLERANCE_POWER
+    negligible = change <= tolerance * (1 + jnp.abs(target).max())
+    small = change <= jnp.minimum(_AMPLIFICATION * blur, _COARSEST_CHANGE)
+    return negligible | (small & (change >= last_change))
+
+
+def _raised_price(price: Array, present: Evaluation, planned: Evaluation, blur: Array) -> Array:
     """Return a price that makes the step one of descent. Rounding must not inflate it."""
-    needed = 2 * (planned_cost - cost) / nonzero(violation)
-    violated = violation > jnp.sqrt(jnp.finfo(price.dtype).eps)
+    needed = 2 * (planned.cost - present.cost) / nonzero(present.violation)
+    violated = present.violation > jnp.sqrt(blur)
     price = jnp.maximum(price, jnp.where(violated, needed, 0))
-    return jnp.maximum(price, jnp.abs(planned_cost))
+    return jnp.maximum(price, planned.slope)
 
 
-def _best_length(lengths: Array, merits: Array, last_length: Array) -> Array:
+def _best_length(lengths: Array, merits: Array, rounding: Array, last_length: Array) -> Array:
     """Return the nonzero length with the least merit.
 
-    Near the solution the merits differ by rounding only, and the last length is kept.
+    Near the solution the merits differ by `rounding` only, and the last length is kept.
     """
-    present = merits[0]
     tried = merits[1:]
-    rounding = _MERIT_ROUNDING * jnp.finfo(lengths.dtype).eps * jnp.abs(present)
-    decisive = present - tried.min() > rounding
+    decisive = merits[0] - tried.min() > rounding
     return jnp.where(decisive, lengths[1 + jnp.argmin(tried)], last_length)

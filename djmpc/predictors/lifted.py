@@ -9,17 +9,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, all_finite, as_count, as_positive, is_concrete, precise
+from djmpc.arrays import (
+    Values,
+    all_finite,
+    as_count,
+    as_positive,
+    finite_part,
+    is_concrete,
+    precise,
+)
+from djmpc.data.scaling import COARSEST, Scaling
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.predictors.interface import Sizes, as_future_inputs, last_window, nan_if_failed
-from djmpc.predictors.liftings import Lifting, Samples, on_each_row
-from djmpc.predictors.regression import overdetermined, regress
-from djmpc.solvers.linalg import row_norms, solve_square
+from djmpc.predictors.lifted_fit import LiftedData, Model, fit_model, mean_of
+from djmpc.predictors.liftings import Lifting, OperatingPoint, Samples, on_each_row
+from djmpc.solvers.linalg import solve_square
 from djmpc.status import Status, first_failure, require
 
-_NEWTON_STEPS = 12
-_LEAST_SIZE = 1e-30
-"""Keeps a relative error finite where the signals are zero."""
+_NEWTON_STEPS = 13
+_NEWTON_ROUNDING = 100
+"""How many times the model's blur a Newton step may be, and still be put down to rounding."""
 
 
 class LiftedHankel(eqx.Module):
@@ -36,7 +45,8 @@ class LiftedHankel(eqx.Module):
     lifting
         From `djmpc.liftings`.
     ridge
-        Shrinks the fit, relative to each feature's size: for kernels, networks and noisy data.
+        Shrinks the fit, relative to each feature's size: for kernels, networks and noisy data. At
+        an operating point, sizes are measured from the log's mean.
     """
 
     data: tuple[Trajectory, ...]
@@ -67,6 +77,11 @@ class LiftedHankel(eqx.Module):
             return
         with jax.ensure_compile_time_eval():
             _, status = self.fit()
+            if status == Status.low_precision:
+                raise ValueError(
+                    f"LiftedHankel: {Status[status]} Or write the basis in deviations from the "
+                    "operating point, such as (y - 300) ** 3 for y ** 3."
+                )
             if status != Status.solved:
                 raise ValueError(
                     f"LiftedHankel: {Status[status]} "
@@ -80,30 +95,29 @@ class LiftedHankel(eqx.Module):
 
     @eqx.filter_jit
     @precise
-    def fit(self) -> tuple[Float[Array, "q features"], Status]:
+    def fit(self) -> tuple[Model, Status]:
         """Return the map from the features to the next outputs and observables."""
-        known, wanted = self._lifted_data()
-        finite = all_finite((known, wanted))
-        known = jnp.where(finite, known, 0).T
-        wanted = jnp.where(finite, wanted, 0).T
-        samples = known.shape[1]
-        known, wanted = _with_ridge(known, wanted, self.ridge)
-        gain, _, inverse = regress(known, wanted)
-
-        rank = jnp.sum(known * inverse.T)
-        inputs = jnp.vstack([experiment.u for experiment in self.data])
-        inputs_move = jnp.all(row_norms(jnp.diff(inputs, axis=0).T) > 0)
-        rich = inputs_move & ((self.ridge != 0) | overdetermined(rank, samples))
-        status = first_failure(
-            require(finite, Status.invalid_data), require(rich, Status.not_exciting)
+        u = jnp.vstack([experiment.u for experiment in self.data])
+        y = jnp.vstack([experiment.y for experiment in self.data])
+        scaling = Scaling.of_logs(self.data, u.dtype)
+        point = OperatingPoint(
+            u=mean_of(u), y=mean_of(self._with_observables(y)), away=jnp.any(scaling.shift != 0)
         )
-        return gain, status
+        data = self._lifted_data(point)
+        finite = all_finite((data.features, data.outputs))
+        data = data._replace(features=finite_part(data.features), outputs=finite_part(data.outputs))
+        model, status = fit_model(data, point, scaling.resolution, self.ridge, self.horizon)
+
+        inputs_move = jnp.all(jnp.any(u != u[:1], axis=0))
+        return model, first_failure(
+            require(finite, Status.invalid_data), require(inputs_move, Status.not_exciting), status
+        )
 
     @precise
     def rollout(
-        self, gain: Array, window: tuple[Array, Array], u: Float[Array, "horizon m"]
+        self, model: Model, window: tuple[Array, Array], u: Float[Array, "horizon m"]
     ) -> Float[Array, "horizon p"]:
-        """Return the outputs that follow `window` under `u`, for the `gain` from `fit`."""
+        """Return the outputs that follow `window` under `u`, for the `model` from `fit`."""
         u_past, y_past = window
         p = y_past.shape[1]
         inputs = jnp.vstack([u_past, u])
@@ -111,7 +125,7 @@ class LiftedHankel(eqx.Module):
 
         def advance(lifted_past: Array, step: Array) -> tuple[Array, Array]:
             present = self._next_output(
-                gain,
+                model,
                 u=lax.dynamic_slice_in_dim(inputs, step, self.lag + 1),
                 lifted_past=lifted_past,
                 measured=lax.dynamic_slice_in_dim(measured, step, self.lag + 1),
@@ -124,34 +138,40 @@ class LiftedHankel(eqx.Module):
     def predict(self, past: Trajectory, u_future: Values) -> Float[Array, "horizon p"]:
         """Return the outputs that follow `past` under the inputs `u_future`, `(horizon, m)`."""
         u = as_future_inputs(u_future, self.sizes)
-        gain, status = self.fit()
+        model, status = self.fit()
         u_past, y_past = last_window(past, self.sizes)
-        window = (u_past.astype(gain.dtype), y_past.astype(gain.dtype))
-        return nan_if_failed(self.rollout(gain, window, u.astype(gain.dtype)), status)
+        window = (u_past.astype(model.dtype), y_past.astype(model.dtype))
+        return nan_if_failed(self.rollout(model, window, u.astype(model.dtype)), status)
 
-    def _lifted_data(self) -> tuple[Float[Array, "samples features"], Float[Array, "samples q"]]:
+    def _lifted_data(self, point: OperatingPoint) -> LiftedData:
         """Return the features and the lifted output of each sample with a full window before it."""
-        features = []
-        outputs = []
+        windows = []
         for experiment in self.data:
             lifted = self._with_observables(experiment.y)
             rows = np.arange(len(experiment) - self.lag)[:, None] + np.arange(self.lag + 1)
-            samples = Samples(u=experiment.u[rows], y=lifted[rows], measured=experiment.y[rows])
-            features.append(jax.vmap(self._features)(samples))
-            outputs.append(lifted[self.lag :])
-        return jnp.vstack(features), jnp.vstack(outputs)
+            windows.append((experiment.u[rows], lifted[rows], experiment.y[rows]))
+        u, y, measured = map(jnp.concatenate, zip(*windows, strict=True))
+
+        def features(u: Array, y: Array, measured: Array) -> Array:
+            return self._features(Samples(u, y, measured, point))
+
+        implicit = None
+        if self.lifting.implicit:
+            slopes = jax.vmap(jax.jacfwd(features, argnums=1))(u, y, measured)
+            implicit = jnp.any(slopes[:, :, -1] != 0, axis=(0, 2))
+        return LiftedData(jax.vmap(features)(u, y, measured), y[:, -1], implicit)
 
     def _next_output(
-        self, gain: Array, u: Array, lifted_past: Array, measured: Array
+        self, model: Model, u: Array, lifted_past: Array, measured: Array
     ) -> Float[Array, " q"]:
         """Return the lifted output after `lifted_past`. `u` and `measured` are as in `Samples`."""
 
         def predicted(present: Array) -> Array:
-            samples = Samples(u=u, y=jnp.vstack([lifted_past, present]), measured=measured)
-            return gain @ self._features(samples)
+            samples = Samples(u, jnp.vstack([lifted_past, present]), measured, model.point)
+            return model.output(self._features(samples), present)
 
         if self.lifting.implicit:
-            return _fixed_point(predicted, lifted_past)
+            return _fixed_point(predicted, lifted_past[-1], model)
         return predicted(lifted_past[-1])  # The features do not use the present output.
 
     def _with_observables(self, y: Array) -> Array:
@@ -160,26 +180,20 @@ class LiftedHankel(eqx.Module):
         return jnp.hstack([y, on_each_row(self.lifting.observables, y)])
 
     def _features(self, samples: Samples) -> Array:
-        return jnp.append(self.lifting.features(samples), 1).astype(samples.u.dtype)
+        return jnp.ravel(jnp.asarray(self.lifting.features(samples))).astype(samples.u.dtype)
 
 
-def _with_ridge(known: Array, wanted: Array, ridge: Array) -> tuple[Array, Array]:
-    """Append a column for each feature, which pulls its gain to zero in proportion to its size."""
-    unused = ridge == 0
-    # The inner `where` keeps the root's derivative finite at zero.
-    root = jnp.where(unused, 0, jnp.sqrt(jnp.where(unused, 1, ridge))).astype(known.dtype)
-    size = jnp.sqrt(jnp.sum(known**2, axis=1) + jnp.finfo(known.dtype).tiny)
-    return jnp.hstack([known, jnp.diag(root * size)]), jnp.pad(wanted, ((0, 0), (0, len(known))))
+def _fixed_point(predicted: Callable[[Array], Array], start: Array, model: Model) -> Array:
+    """Solve y = predicted(y) by Newton's method, with steps in spreads; NaN if that fails."""
+    spread = model.spread
 
+    def newton_step(y: Array, _: None) -> tuple[Array, Array]:
+        slope = jax.jacfwd(predicted)(y) * spread[None] / spread[:, None]
+        step = solve_square(jnp.eye(len(y), dtype=y.dtype) - slope, (predicted(y) - y) / spread)
+        return y + spread * step, step
 
-def _fixed_point(predicted: Callable[[Array], Array], past: Float[Array, "lag q"]) -> Array:
-    """Solve y = predicted(y) by Newton's method from the last row of `past`; NaN if that fails."""
-
-    def newton_step(y: Array, _: None) -> tuple[Array, None]:
-        slope = jnp.eye(len(y), dtype=y.dtype) - jax.jacfwd(predicted)(y)
-        return y + solve_square(slope, predicted(y) - y), None
-
-    y, _ = lax.scan(newton_step, past[-1], length=_NEWTON_STEPS)
-    size = jnp.abs(past).max() + jnp.abs(y).max() + _LEAST_SIZE
-    error = jnp.abs(predicted(y) - y).max() / size
-    return jnp.where(error < jnp.sqrt(jnp.finfo(y.dtype).eps), y, jnp.nan)
+    y, steps = lax.scan(newton_step, start, length=_NEWTON_STEPS)
+    tolerance = jnp.sqrt(jnp.finfo(y.dtype).eps) + _NEWTON_ROUNDING * model.blur
+    size = 1 + jnp.abs((y - model.point.y) / spread).max()
+    converged = jnp.abs(steps[-1]).max() < jnp.minimum(tolerance, COARSEST) * size
+    return jnp.where(converged, y, jnp.nan)

@@ -1,7 +1,8 @@
 """Basis functions in which a nonlinear plant is linear. Each preset returns a `Lifting`.
 
 A preset's `basis` maps one sample, or one extended state, to a vector. If it is an Equinox
-module, its arrays can be trained through the controller.
+module, its arrays can be trained through the controller. It gets signals in the log's units, while
+the presets' own products are of deviations from the operating point.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from djmpc.arrays import Values, as_count, as_finite
 
@@ -32,6 +33,20 @@ __all__ = [
 Basis = Callable[[Array], Array]
 
 
+class OperatingPoint(NamedTuple):
+    """The centre of a log."""
+
+    u: Float[Array, " m"]
+    y: Float[Array, " q"]
+    """Of the outputs, then of their observables."""
+    away: Bool[Array, ""]
+    """Whether any signal lies far from zero. If not, the log is in deviations already."""
+
+    def origin(self, centre: Array) -> Array:
+        """Return what to subtract from a quantity with this centre."""
+        return jnp.where(self.away, centre, 0)
+
+
 class Samples(NamedTuple):
     """The last `lag` samples and the present one, oldest first."""
 
@@ -40,11 +55,21 @@ class Samples(NamedTuple):
     """Outputs, then their observables. Only an implicit lifting may use the last row."""
     measured: Float[Array, "lag_plus_1 p"]
     """Outputs as far as they are measured, then the last of them, held."""
+    point: OperatingPoint
 
     @property
     def linear(self) -> Array:
         """The inputs and the past outputs, as one vector."""
         return jnp.concatenate([self.u.ravel(), self.y[:-1].ravel()])
+
+    def deviations(self) -> tuple[Float[Array, "lag_plus_1 m"], Float[Array, "lag q"]]:
+        """Return the inputs and the past outputs, less the operating point."""
+        point = self.point
+        return self.u - point.origin(point.u)[None], self.y[:-1] - point.origin(point.y)[None]
+
+    def offsets(self, terms: Array) -> Array:
+        """Return terms that a model needs only at an operating point, and zeros around zero."""
+        return jnp.where(self.point.away, terms, 0)
 
 
 class Lifting(eqx.Module):
@@ -99,8 +124,8 @@ def wiener(basis: Basis) -> Lifting:
 
 
 def _volterra(samples: Samples) -> Array:
-    u = samples.u.ravel()
-    return _join(samples.linear, jnp.outer(u, u)[np.triu_indices(len(u))])
+    u, _ = samples.deviations()
+    return _join(samples.linear, jnp.outer(u, u)[np.triu_indices(u.size)])
 
 
 def volterra() -> Lifting:
@@ -109,7 +134,7 @@ def volterra() -> Lifting:
 
 
 def _bilinear(samples: Samples) -> Array:
-    return _join(samples.linear, jnp.outer(samples.u.ravel(), samples.y[:-1].ravel()))
+    return _join(samples.linear, jnp.outer(*samples.deviations()))
 
 
 def bilinear() -> Lifting:
@@ -131,7 +156,9 @@ def narx(basis: Basis) -> Lifting:
 
 def _feedback_linearisable(basis: Basis, samples: Samples) -> Array:
     drift = jnp.ravel(jnp.asarray(basis(samples.y[:-1].ravel())))
-    return _join(samples.linear, drift, jnp.outer(samples.u.ravel(), drift))
+    usual_drift = jnp.ravel(jnp.asarray(basis(jnp.tile(samples.point.y, len(samples.y) - 1))))
+    u, _ = samples.deviations()
+    return _join(samples.linear, drift, jnp.outer(u, drift - samples.point.origin(usual_drift)))
 
 
 def feedback_linearisable(basis: Basis) -> Lifting:
@@ -148,31 +175,64 @@ def koopman(observables: Basis) -> Lifting:
     return Lifting(_linear, observables, convex=True)
 
 
-def _fourier(key: PRNGKeyArray, length_scale: Array, count: int, x: Array) -> Array:
+def _fourier(key: PRNGKeyArray, length_scale: Array, count: int, samples: Samples) -> Array:
+    u, y = samples.deviations()
+    x = _join(u, y)
     frequencies = jax.random.normal(key, (count, len(x)), x.dtype)
-    angles = frequencies @ (x / length_scale.astype(x.dtype))
-    return _join(jnp.cos(angles), jnp.sin(angles)) / count**0.5
+    angles = frequencies @ (x / _for_each_entry(length_scale.astype(x.dtype), u, y))
+    return _join(samples.linear, _join(jnp.cos(angles), jnp.sin(angles)) / count**0.5)
+
+
+def _for_each_entry(length_scale: Array, u: Array, y: Array) -> Array:
+    """Spread a length scale for each channel over the window of inputs and outputs."""
+    m = u.shape[1]
+    channels = m + y.shape[1]
+    entries = u.size + y.size
+    if length_scale.shape == (channels,):
+        return _join(jnp.tile(length_scale[:m], len(u)), jnp.tile(length_scale[m:], len(y)))
+    if length_scale.shape not in ((), (1,), (entries,)):
+        raise ValueError(
+            f"length_scale has shape {length_scale.shape}. Give one number, {channels} (one a "
+            f"channel, inputs first), or {entries} (one for each entry of the window)."
+        )
+    return length_scale
 
 
 def random_features(count: int, length_scale: Values = 1.0, *, key: PRNGKeyArray) -> Lifting:
-    """A Gaussian kernel on `narx`'s x, by `count` random frequencies. It needs a ridge."""
+    """A Gaussian kernel on `narx`'s x, by `count` random frequencies. It needs a ridge.
+
+    `length_scale` is in the signals' units: one number, one a channel with the inputs first, or one
+    for each entry of x.
+    """
     length_scale = as_finite(length_scale, "length_scale")
     count = as_count(count, "count")
-    return narx(eqx.Partial(_fourier, key, length_scale, count))
+    return Lifting(eqx.Partial(_fourier, key, length_scale, count))
 
 
 def _scheduled_by_outputs(schedule: Basis, samples: Samples) -> Array:
-    scheduling = on_each_row(schedule, samples.measured[:-1])
-    past = jnp.hstack([samples.u[:-1], samples.y[:-1]])
-    past_products = past[:, :, None] * scheduling[:, None, :]
-    present_products = jnp.outer(samples.u[-1], scheduling[-1])
-    return _join(samples.linear, past_products, present_products)
+    def scheduled(y: Array) -> Array:
+        return on_each_row(schedule, y).astype(y.dtype)
+
+    measured = samples.measured[:-1]
+    centre = jnp.broadcast_to(samples.point.y.astype(measured.dtype), measured.shape)
+    usual, linear_part = jax.jvp(scheduled, (centre,), (measured - centre,))
+    scheduling = scheduled(measured) - samples.point.origin(usual)
+    u, y = samples.deviations()
+    past_products = jnp.hstack([u[:-1], y])[:, :, None] * scheduling[:, None, :]
+    present_products = jnp.outer(u[-1], scheduling[-1])
+    # The schedule is held over the horizon, so it must not stand in for the outputs themselves.
+    offsets = samples.offsets(scheduling - linear_part)
+    return _join(samples.linear, past_products, present_products, offsets)
 
 
 def _scheduled_by_inputs(channels: tuple[int, ...], samples: Samples) -> Array:
     is_scheduling = np.isin(np.arange(samples.u.shape[1]), channels)
-    signals = _join(samples.u[:, ~is_scheduling], samples.y[:-1])
-    return _join(signals, jnp.outer(signals, samples.u[:, is_scheduling].ravel()))
+    u, y = samples.deviations()
+    scheduling = u[:, is_scheduling]
+    products = jnp.outer(_join(u[:, ~is_scheduling], y), scheduling)
+    return _join(
+        samples.u[:, ~is_scheduling], samples.y[:-1], products, samples.offsets(scheduling)
+    )
 
 
 def lpv(schedule: Basis | int | tuple[int, ...]) -> Lifting:
@@ -180,7 +240,7 @@ def lpv(schedule: Basis | int | tuple[int, ...]) -> Lifting:
 
     `schedule` is a function of the output, whose last measured value is held over the horizon. Or
     it is the indices of inputs that carry the signal; mark those with `MeasuredDisturbance`, and
-    give their forecast in `Reference.u`.
+    give their forecast in `Reference.u`. At an operating point the constant term is scheduled too.
     """
     if callable(schedule):
         return Lifting(eqx.Partial(_scheduled_by_outputs, schedule), convex=True)
@@ -193,13 +253,14 @@ def _periodic(period: int, channel: int, samples: Samples) -> Array:
     time = jnp.round(samples.u[-1, channel]).astype(int)
     phase = jax.nn.one_hot(time % period, period, dtype=samples.u.dtype)
     others = np.arange(m) != channel % m
-    return jnp.outer(phase, _join(samples.u[:, others], samples.y[:-1])).ravel()
+    u, y = samples.deviations()
+    return _join(jnp.outer(phase, _join(u[:, others], y)), samples.offsets(phase[1:]))
 
 
 def periodic(period: int, channel: int) -> Lifting:
     """A linear plant whose coefficients repeat every `period` samples. One QP.
 
     The input `channel` counts the samples. Mark it with `MeasuredDisturbance`, and give the count
-    in `Reference.u`.
+    in `Reference.u`. At an operating point the constant term repeats too.
     """
     return Lifting(eqx.Partial(_periodic, as_count(period, "period"), channel), convex=True)
