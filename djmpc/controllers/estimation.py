@@ -210,11 +210,13 @@ def _solve(
     """Return a state whose estimates are all those of this window."""
     pieces = [jnp.ones(1), prior, *window]
     theta = jnp.concatenate([piece.astype(problem.model.dtype).ravel() for piece in pieces])
-    solution, start = DEFAULT_SOLVER.solve(problem.factors, finite_part(theta), start)
+    deviation = finite_part(theta - problem.shift)
+    solution, start = DEFAULT_SOLVER.solve(problem.factors, deviation, start)
     finite = require(all_finite((theta, solution.x)), Status.not_finite)
     status = first_failure(problem.status, finite, require_readings(gaps), solution.status)
-    from_prior = problem.model @ finite_part(theta)
+    from_prior = problem.model @ deviation
     states = jnp.where(status == Status.solved, solution.x, from_prior).reshape(-1, len(prior))
+    states += problem.shift[None, 1 : 1 + len(prior)]
     present = problem.sensors.require_present(gaps)
     return EstimatorState(
         problem=problem,
@@ -242,7 +244,7 @@ def _observe(
     problem = state.problem
 
     def predict(_: Window, u: Array) -> Array:
-        return problem.output @ jnp.concatenate([jnp.ones(1, u.dtype), state.latest.x, u])
+        return problem.first_output(state.latest.x, u)
 
     window, gaps = taken_in(state.window, state.gaps, sample, problem.sensors, predict)
     status = first_failure(problem.origin.status(estimator), problem.status)

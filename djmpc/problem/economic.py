@@ -18,6 +18,7 @@ from djmpc.arrays import (
     precise,
 )
 from djmpc.data.excitation import excitation
+from djmpc.data.scaling import COARSEST, Scaling
 from djmpc.data.trajectory import Data, aligned, experiments
 from djmpc.predictors.regression import regress
 from djmpc.problem.parts import Cost, Product, Signals, Terms
@@ -147,19 +148,26 @@ def learn_cost(
         raise ValueError(
             f"costs has shape {values.shape}. Give one value a sample, for more than {m + p}."
         )
+    stages = jnp.vstack([jnp.hstack([log.u, log.y]) for log in logs])
+    coefficients, resolution = _fit(stages, values)
+    if is_concrete(resolution) and float(resolution) > COARSEST:
+        raise ValueError(f"learn_cost: {Status[Status.low_precision]}")
     if is_concrete(logs):
         report = excitation(logs, 1, affine=True)
         if not report.ok:
             raise ValueError(str(report))
-    stages = jnp.vstack([jnp.hstack([log.u, log.y]) for log in logs])
-    constant, u, y = jnp.split(_fit(stages, values), [1, 1 + m])
+    constant, u, y = jnp.split(coefficients, [1, 1 + m])
     return EconomicCost(u=u, y=y, constant=constant[0], terminal_weight=terminal_weight)
 
 
 @eqx.filter_jit
 @precise
-def _fit(stages: Array, values: Array) -> Array:
-    """Return the least-squares coefficients of (1, u, y)."""
-    known = jnp.vstack([jnp.ones_like(stages[:, 0]), stages.T])
-    gain, _, _ = regress(known, values.T.astype(known.dtype))
-    return gain[0]
+def _fit(stages: Array, values: Array) -> tuple[Array, Float[Array, ""]]:
+    """Return the least-squares coefficients of (1, u, y), and the resolution of the samples."""
+    samples = jnp.hstack([stages, values.astype(stages.dtype)])
+    scaling = Scaling.of(samples)
+    shift = scaling.shift
+    deviations = (samples - shift[None]).T
+    known = jnp.vstack([jnp.ones_like(deviations[0]), deviations[:-1]])
+    (gain,), _, _ = regress(known, deviations[-1:], scaling.resolution)
+    return gain.at[0].add(shift[-1] - gain[1:] @ shift[:-1]), scaling.resolution
