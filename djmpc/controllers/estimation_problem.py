@@ -113,7 +113,7 @@ def factorise(estimator: "MovingHorizonEstimator") -> tuple[Problem, Any]:
         shift=jnp.pad(of_theta.shift, (1, 0)),
         model=later_states,
         status=status,
-        output=outputs[: estimator.sizes.outputs, : 1 + n + estimator.sizes.inputs],
+        output=_with_input_held(outputs[: estimator.sizes.outputs], n, estimator.lag),
         sensors=Sensors.of((), estimator.data, estimator.sizes, states.dtype),
         origin=Origin.of(estimator, states.dtype),
     )
@@ -123,6 +123,12 @@ def factorise(estimator: "MovingHorizonEstimator") -> tuple[Problem, Any]:
 def _as_affine(rows: Array, n: int) -> Affine:
     """Extend rows on θ to the variable, which adds to the prior and so shares its columns."""
     return Affine(of_x=rows[:, 1 : 1 + n], of_theta=rows)
+
+
+def _with_input_held(rows: Array, n: int, lag: int) -> Array:
+    """Turn rows on (1, x₀, inputs) into rows on (1, x₀, u). Noise gives later inputs a weight."""
+    on_state, on_inputs = jnp.split(rows, [1 + n], axis=1)
+    return jnp.hstack([on_state, on_inputs.reshape(len(rows), lag, -1).sum(axis=1)])
 
 
 def _scaling(estimator: "MovingHorizonEstimator") -> Scaling:
@@ -149,6 +155,8 @@ def _trajectories(
     gain, _, inverse = regress(known, wanted, scaling.resolution if estimator.affine else 0.0)
     if not estimator.affine:
         at_shift = gain @ of_known.shift - of_wanted.shift
+        # The level multiplies the gain's rounding. One step of refinement takes that out again.
+        at_shift += (wanted - gain @ known) @ (inverse @ of_known.shift)
         gain = jnp.hstack([at_shift[:, None], gain])
     outputs, states = jnp.split(gain, [len(channels.outputs)])
 

@@ -24,8 +24,8 @@ _TRIALS = 16
 """The number of step lengths that the line search tries, from one downwards."""
 _SHRINK = 0.6
 """The ratio of each of them to the one before."""
-_MERIT_ROUNDING = 100
-"""The relative rounding error of a merit's own arithmetic, in units of the precision."""
+_MERIT_POWER = 0.8
+"""Merits count as different beyond this power of the blur, which leaves a margin for their sums."""
 _TOLERANCE_POWER = 0.6
 """The search ends when the change is below this power of the precision."""
 _AMPLIFICATION = 1e3
@@ -67,8 +67,8 @@ class _Iterate(NamedTuple):
     """Of a violated constraint: the merit is cost + price × violation."""
     length: Float[Array, ""]
     """Of the last step."""
-    change: Float[Array, ""]
-    """The largest that the last QP asked of a variable."""
+    step: Point
+    """From the point before to its QP's solution."""
     status: Status
     iterations: Int[Array, ""]
 
@@ -86,7 +86,7 @@ def solve(program: Program, start: Point, max_iterations: int) -> Plan:
         found = _search(program, x, max_iterations)
         converged = (found.status == Status.solved).astype(x.dtype)
         # `custom_root` takes only floats as extra results.
-        return found.x, (converged, found.change, found.iterations.astype(x.dtype))
+        return found.x, (converged, jnp.abs(found.step).max(), found.iterations.astype(x.dtype))
 
     x, (converged, change, iterations) = lax.custom_root(
         residual, lax.stop_gradient(start), find_root, _solve_linear, has_aux=True
@@ -114,7 +114,7 @@ def _search(program: Program, start: Point, max_iterations: int) -> _Iterate:
         x=start,
         price=zero,
         length=lengths[1],
-        change=zero + jnp.inf,
+        step=jnp.zeros_like(start),
         status=Status.iteration_limit,
         iterations=jnp.zeros((), jnp.int32),
     )
@@ -138,27 +138,30 @@ def _improve(program: Program, lengths: Array, last: _Iterate) -> _Iterate:
     present = jax.tree.map(lambda values: values[0], trials)
     price = _raised_price(last.price, present, program.evaluate(target, plan.y), program.blur)
     merits = jnp.nan_to_num(trials.cost + price * trials.violation, nan=jnp.inf)
-    rounding = program.blur + _MERIT_ROUNDING * jnp.finfo(price.dtype).eps
-    length = _best_length(lengths, merits, rounding * (present.slope + price), last.length)
+    rounding = program.blur**_MERIT_POWER * (present.slope + price)
+    decisive = merits[0] - merits[1:].min() > rounding
+    best = lengths[1 + jnp.argmin(merits[1:])]
+    length = jnp.where(decisive, best, _secant_length(last, step))
 
-    change = jnp.abs(step).max()
-    done = _has_settled(change, last.change, target, program.blur)
+    done = _has_settled(last, step, target, program.blur)
     return _Iterate(
         x=last.x + jnp.where(plan.ok, length, 0) * step,
         price=price,
         length=length,
-        change=change,
+        step=step,
         status=first_failure(plan.status, require(done, Status.iteration_limit)),
         iterations=last.iterations + 1,
     )
 
 
-def _has_settled(change: Array, last_change: Array, target: Point, blur: Array) -> Bool[Array, ""]:
-    """Whether the change is negligible, or is small and rounding keeps it from shrinking."""
+def _has_settled(last: _Iterate, step: Point, target: Point, blur: Array) -> Bool[Array, ""]:
+    """Whether the step is negligible, or is small and rounding keeps it from shrinking."""
+    change = jnp.abs(step).max()
     tolerance = jnp.finfo(change.dtype).eps ** _TOLERANCE_POWER
     negligible = change <= tolerance * (1 + jnp.abs(target).max())
     small = change <= jnp.minimum(_AMPLIFICATION * blur, _COARSEST_CHANGE)
-    return negligible | (small & (change >= last_change))
+    stalled = (last.iterations > 0) & (change >= jnp.abs(last.step).max())
+    return negligible | (small & stalled)
 
 
 def _raised_price(price: Array, present: Evaluation, planned: Evaluation, blur: Array) -> Array:
@@ -169,11 +172,11 @@ def _raised_price(price: Array, present: Evaluation, planned: Evaluation, blur: 
     return jnp.maximum(price, planned.slope)
 
 
-def _best_length(lengths: Array, merits: Array, rounding: Array, last_length: Array) -> Array:
-    """Return the nonzero length with the least merit.
+def _secant_length(last: _Iterate, step: Point) -> Float[Array, ""]:
+    """Return the length, at most one, that would have made the present step shortest.
 
-    Near the solution the merits differ by `rounding` only, and the last length is kept.
+    Near the solution the merits differ by rounding only, while the steps still have digits.
     """
-    tried = merits[1:]
-    decisive = merits[0] - tried.min() > rounding
-    return jnp.where(decisive, lengths[1 + jnp.argmin(tried)], last_length)
+    decrease = last.step - step
+    length = last.length * (last.step @ decrease) / nonzero(decrease @ decrease)
+    return jnp.where(length > 0, jnp.clip(length, _SHRINK**_TRIALS, 1), 1)

@@ -98,11 +98,10 @@ class LiftedHankel(eqx.Module):
     def fit(self) -> tuple[Model, Status]:
         """Return the map from the features to the next outputs and observables."""
         u = jnp.vstack([experiment.u for experiment in self.data])
-        y = jnp.vstack([experiment.y for experiment in self.data])
+        fitted = jnp.vstack([experiment.y[self.lag :] for experiment in self.data])
         scaling = Scaling.of_logs(self.data, u.dtype)
-        point = OperatingPoint(
-            u=mean_of(u), y=mean_of(self._with_observables(y)), away=jnp.any(scaling.shift != 0)
-        )
+        away = jnp.any(scaling.shift != 0)
+        point = OperatingPoint(u=mean_of(u), y=mean_of(self._with_observables(fitted)), away=away)
         data = self._lifted_data(point)
         finite = all_finite((data.features, data.outputs))
         data = data._replace(features=finite_part(data.features), outputs=finite_part(data.outputs))

@@ -121,7 +121,7 @@ def _conditioning(
 
 
 def _linear_part(features: Array, outputs: Array, resolution: Array) -> Float[Array, "features q"]:
-    """Regress centred features on the present outputs.
+    """Regress the features on the present outputs, both less their means.
 
     Far from zero y² is nearly linear in y, so that y would fit itself and ignore the plant. Without
     its linear part a feature cannot do that, and the model's class is the same.

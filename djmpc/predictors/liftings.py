@@ -230,9 +230,8 @@ def _scheduled_by_inputs(channels: tuple[int, ...], samples: Samples) -> Array:
     u, y = samples.deviations()
     scheduling = u[:, is_scheduling]
     products = jnp.outer(_join(u[:, ~is_scheduling], y), scheduling)
-    return _join(
-        samples.u[:, ~is_scheduling], samples.y[:-1], products, samples.offsets(scheduling)
-    )
+    signals = _join(samples.u[:, ~is_scheduling], samples.y[:-1])
+    return _join(signals, products, samples.offsets(scheduling))
 
 
 def lpv(schedule: Basis | int | tuple[int, ...]) -> Lifting:
