@@ -20,13 +20,14 @@ from djmpc.controllers.origin import Origin
 from djmpc.controllers.sensors import Sensors
 from djmpc.data.excitation import rank_tolerance
 from djmpc.data.hankel import hankel_factor
-from djmpc.data.scaling import COARSEST, Scaling
+from djmpc.data.scaling import Scaling
 from djmpc.predictors.regression import regress
 from djmpc.problem.weights import weight_matrix
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.bounds import ordered
 from djmpc.solvers.interface import Affine, ParametricQP, Units
 from djmpc.solvers.linalg import row_norms
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, first_failure, require
 
 if TYPE_CHECKING:
@@ -141,7 +142,12 @@ def _scaling(estimator: "MovingHorizonEstimator") -> Scaling:
 def _units(hessian: Array, of_state: Scaling, of_theta: Scaling) -> Units:
     curvature = lax.stop_gradient(hessian) * jnp.outer(of_state.spread, of_state.spread)
     cost = nonzero(jnp.abs(curvature).max())
-    return Units(x=of_state.spread, theta=jnp.pad(of_theta.spread, (1, 0)), cost=cost)
+    return Units(
+        x=of_state.spread,
+        theta=jnp.pad(of_theta.spread, (1, 0)),
+        cost=cost,
+        level=jnp.pad(of_theta.shift, (1, 0)),
+    )
 
 
 def _trajectories(

@@ -38,17 +38,17 @@ class Merit(NamedTuple):
 
     def scaled(self, x: Point) -> Point:
         """Return variables less the operating point, and in their usual sizes."""
-        return (x - self.free.frame.point[self.searched]) / self.size
+        return (x - self.free.frame.shift[self.searched]) / self.size
 
     def unscaled(self, scaled: Point) -> Point:
         """Return variables in the user's units."""
-        return self.free.frame.point[self.searched] + scaled * self.size
+        return self.free.frame.shift[self.searched] + scaled * self.size
 
     def evaluate(self, scaled: Point, z: Float[Array, " future_outputs"]) -> Evaluation:
         """Judge scaled variables along with the outputs that `z` stands for."""
         m, _, _, horizon = self.free.layout.sizes
         u, own = jnp.split(scaled * self.size, [horizon * m])
-        parameter = self.theta - self.free.frame.point[self.free.variables :]
+        parameter = self.theta - self.free.frame.parameter_shift
         deviation = jnp.concatenate([u, z, own, parameter])
         cost, slope = self._cost_and_slope(deviation)
         return Evaluation(cost=cost, violation=self._violation(deviation), slope=slope)
@@ -56,19 +56,20 @@ class Merit(NamedTuple):
     def _cost_and_slope(self, deviation: Float[Array, " s"]) -> tuple[Array, Array]:
         """Leave out the cost at the operating point, whose rounding would drown the rest."""
         left, right = self.free.cost
-        point = self.free.frame.point
-        left_change = left @ deviation
-        right_change = right @ deviation
-        left_level = left @ point
-        right_value = right @ point + right_change
+        constant = self.free.variables
+        change = deviation.at[constant].set(0)
+        left_change = left @ change
+        right_change = right @ change
+        left_level = left[:, constant]
+        right_value = right[:, constant] + right_change
         cost = left_change @ right_value + left_level @ right_change
         gradient = right_value @ left + (left_level + left_change) @ right
         return cost, jnp.abs(gradient * self.usual)[: self.free.variables].sum()
 
     def _violation(self, deviation: Float[Array, " s"]) -> Float[Array, ""]:
         free = self.free
-        values = free.rows @ deviation
+        values = free.rows @ deviation.at[free.variables].set(0)
         beyond = values - jnp.clip(values, free.lower - free.levels, free.upper - free.levels)
-        off = free.equalities @ deviation + free.equalities @ free.frame.point
+        off = free.equalities @ deviation
         sizes = row_norms(jnp.vstack([free.rows, free.equalities]) * self.usual[None])
         return jnp.sum(jnp.abs(jnp.append(beyond, off)) / nonzero(sizes))

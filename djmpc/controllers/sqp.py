@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import nonzero
 from djmpc.controllers.plan import Plan
-from djmpc.data.scaling import COARSEST
 from djmpc.solvers.linalg import solve_square
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, first_failure, require
 
 _TRIALS = 16

@@ -18,12 +18,13 @@ from djmpc.arrays import (
     is_concrete,
     precise,
 )
-from djmpc.data.scaling import COARSEST, Scaling
+from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.predictors.interface import Sizes, as_future_inputs, last_window, nan_if_failed
 from djmpc.predictors.lifted_fit import LiftedData, Model, fit_model, mean_of
 from djmpc.predictors.liftings import Lifting, OperatingPoint, Samples, on_each_row
 from djmpc.solvers.linalg import solve_square
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, first_failure, require
 
 _NEWTON_STEPS = 13

@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import nonzero
 from djmpc.data.excitation import rank_tolerance
-from djmpc.data.scaling import COARSEST, Scaling
+from djmpc.data.scaling import Scaling
 from djmpc.operations import with_value
 from djmpc.predictors.liftings import OperatingPoint
 from djmpc.predictors.regression import Regression, overdetermined, regress
 from djmpc.solvers.linalg import row_norms
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, first_failure, require
 
 _ONLY_ROUNDING = 0.25

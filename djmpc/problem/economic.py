@@ -18,10 +18,11 @@ from djmpc.arrays import (
     precise,
 )
 from djmpc.data.excitation import excitation
-from djmpc.data.scaling import COARSEST, Scaling
+from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Data, aligned, experiments
 from djmpc.predictors.regression import regress
 from djmpc.problem.parts import Cost, Product, Signals, Terms
+from djmpc.solvers.tolerances import COARSEST
 from djmpc.status import Status, require
 
 

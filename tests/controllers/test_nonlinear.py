@@ -155,5 +155,8 @@ def test_refusals():
         djmpc.LiftedHankel(DATA[:9], liftings.volterra(), lag=2, horizon=4)
     with pytest.raises(ValueError, match="finite features"):
         djmpc.LiftedHankel(DATA, liftings.hammerstein(jnp.log), lag=2, horizon=4)
+    kernel = liftings.random_features(4, [1.0, 2.0, 3.0], key=jax.random.key(0))
+    with pytest.raises(ValueError, match="one a channel"):
+        djmpc.LiftedHankel(DATA, kernel, lag=2, horizon=4, ridge=1e-6)
     with pytest.raises(ValueError, match="NonlinearMPC"):
         djmpc.MPC(PREDICTOR, COST)

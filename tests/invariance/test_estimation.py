@@ -11,6 +11,7 @@ from tests.units import OFFSET, TOLERANCE, Units
 
 PRECISIONS = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 SYSTEM = random_system(np.random.default_rng(0), m=1, p=2)
+WITH_STATES = SYSTEM._replace(C=np.eye(3), D=np.zeros((3, 1)))
 LAG = 4
 
 
@@ -19,19 +20,20 @@ def record(seed, samples, noise):
     rng = np.random.default_rng(seed)
     u = rng.uniform(-1, 1, (samples, 1))
     y, _ = SYSTEM.respond(u)
-    x, _ = SYSTEM._replace(C=np.eye(3), D=np.zeros((3, 1))).respond(u)
+    x, _ = WITH_STATES.respond(u)
     return djmpc.Trajectory(u, y + noise * rng.uniform(-1, 1, y.shape)), djmpc.Trajectory(u, x)
 
 
 LOG, STATES = record(1, 60, noise=0.01)
+STATE_SPREAD = np.std(np.asarray(STATES.y), axis=0)
 SEEN, TRUTH = record(2, 20, noise=0.2)
 UPPER = np.array([np.inf, np.max(TRUTH.y[:, 1]) - 0.1, np.inf])
 
 
-def estimates(units, of_states, affine):
+def estimates(units, of_states, affine, log=LOG):
     """Return plain estimates and the statuses' messages, from readings with gaps."""
     estimator = djmpc.MovingHorizonEstimator(
-        units.log(LOG),
+        units.log(log),
         of_states.y(STATES.y),
         lag=LAG,
         Q=units.Q([1.0, 2.0]),
@@ -67,9 +69,24 @@ def test_the_estimates_are_the_same_in_any_units(affine, dtype):
         with jax.enable_x64(dtype == np.float64):
             x, statuses = estimates(units, of_states, affine)
         assert statuses == {Status[Status.solved]}
-        assert np.all(np.abs(x - expected) <= TOLERANCE[dtype] * np.std(np.asarray(STATES.y), 0))
+        assert np.all(np.abs(x - expected) <= TOLERANCE[dtype] * STATE_SPREAD)
 
     check()
+
+
+@pytest.mark.parametrize("spreads", [30, 100, 300, OFFSET])
+def test_a_linear_plant_at_an_operating_point_is_right_or_flagged_in_float32(spreads):
+    exact, _ = record(1, 60, noise=0.0)
+    expected, _ = estimates(Units.plain(LOG), Units.plain(STATES), affine=False, log=exact)
+    u = spreads * np.std(np.asarray(LOG.u), axis=0)
+    units = Units.plain(LOG)._replace(u_offset=u, y_offset=SYSTEM.steady(u))
+    of_states = Units.plain(STATES)._replace(y_offset=WITH_STATES.steady(u))
+    with jax.enable_x64(False):
+        x, statuses = estimates(units, of_states, affine=False, log=exact)
+    if spreads > 100 and statuses == {Status[Status.low_precision]}:
+        return
+    assert statuses == {Status[Status.solved]}
+    assert np.all(np.abs(x - expected) <= TOLERANCE[np.float32] * STATE_SPREAD)
 
 
 @pytest.mark.parametrize(("affine", "level"), [(True, 1e6), (False, 1e5)])

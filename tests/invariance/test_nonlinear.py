@@ -186,7 +186,7 @@ def test_the_sqp_gives_the_same_loop_with_every_kind_of_constraint(dtype):
             constraints=[
                 djmpc.InputBounds(units.u([-0.6, -0.6]), units.u([0.6, 0.6])),
                 djmpc.RateBounds(units.du([-0.3, -0.3]), units.du([0.3, 0.3])),
-                djmpc.OutputBounds(units.y([-2.0]), units.y([0.75])),
+                djmpc.OutputBounds(units.y([-2.0]), units.y([0.65])),
                 soft,
             ],
             terminal=djmpc.ArtificialEquilibrium(units.Q([10.0]), units.R([0.1, 0.1])),
@@ -199,4 +199,4 @@ def test_the_sqp_gives_the_same_loop_with_every_kind_of_constraint(dtype):
     assert loop.u[0, 0] == pytest.approx(0.3)
     assert loop.u[:, 0].max() == pytest.approx(0.6)
     assert loop.u[-1, 1] > 0.101
-    assert loop.y[-1, 0] == pytest.approx(0.75)
+    assert loop.y.max() == pytest.approx(0.65)
