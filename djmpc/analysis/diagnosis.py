@@ -16,16 +16,19 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.identification.arx import fit_arx, long_lag, regression_rows
 from djmpc.identification.one_step import OneStep
 from djmpc.identification.order import Order, estimate_order
+from djmpc.identification.standard import Standard
 from djmpc.plants.interface import Plant
 from djmpc.predictors.interface import Sizes, checked_prediction
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import ArtificialEquilibrium
+from djmpc.problem.units import signal_scaling
+from djmpc.status import Status
 
 _REPORT_WIDTH = 100
 _MIN_DIGITS = 3
 """A solve must keep more decimal digits than this."""
 _NOISY_TOLERANCE = 0.05
-"""How far, relative to its size or the data's spread, noisy data may put a setpoint's output."""
+"""How far, relative to its standard size or the spread, noisy data may put a setpoint's output."""
 
 
 class Check(NamedTuple):
@@ -97,28 +100,30 @@ def diagnose(
     require_tracking(controller, "diagnose")
     predictor = controller.predictor
     model = OneStep.of(predictor)
+    standard = _standard(controller)
 
     checks = []
     order = None
     richness = None
     if data := predictor.logged():
         order = estimate_order(data, max(controller.sizes.lag + 2, 10))
-        richness = excitation(data, predictor.excitation_needed + (order.order if order else 0))
+        needed = predictor.excitation_needed + (order.order if order else 0)
+        richness = excitation(data, needed, affine=predictor.has_offset)
         checks.append(Check("excitation", richness.ok, str(richness)))
     if order:
-        checks.append(_check_lag(order, controller.sizes))
+        checks.append(_check_lag(order, controller.sizes, standard))
 
     if isinstance(controller.terminal, ArtificialEquilibrium):
         text = "It need not be an equilibrium: the plan chooses one."
         checks.append(Check("setpoint", True, text))
     elif reference is not None:
-        checks.append(_check_setpoint(controller, reference))
+        checks.append(_check_setpoint(controller, reference, standard))
 
     law = linear_law(controller)
     checks.append(_check_conditioning(law))
 
     if plant is None:
-        system = _stand_in(controller, order)
+        system = _stand_in(controller, order, standard)
     else:
         system = _linearised(plant, x0, reference, controller.sizes)
     radius = closed_loop_radius(law, model, predictor.averaging, system.matrices)
@@ -135,59 +140,90 @@ def diagnose(
     )
 
 
+def _standard(controller: MPC) -> Standard:
+    """Return the standard signals. They are centred if the predictor takes any operating point."""
+    predictor = controller.predictor
+    prediction = checked_prediction(predictor)
+    sizes = controller.sizes
+    scaling = signal_scaling(prediction, sizes, controller.constraints, predictor.logged())
+    centred = predictor.has_offset or predictor.averaging is not None
+    return Standard.of(scaling, sizes.inputs, centred=centred)
+
+
 def _check(name: str, passed: bool, *, finding: str, remedy: str) -> Check:
     return Check(name, passed, finding if passed else f"{finding} {remedy}")
 
 
-def _check_lag(order: Order, sizes: Sizes) -> Check:
+def _check_lag(order: Order, sizes: Sizes, standard: Standard) -> Check:
     estimates = f"order {order.order} and lag {order.lag}"
     if order.exact:
         enough = sizes.lag >= order.lag
         finding = f"Noise-free data show {estimates}; the window is {sizes.lag} samples."
+        if standard.single:
+            finding += " Rounding may hide faint noise, which float64 would show."
     else:
         enough = sizes.lag * sizes.outputs >= order.order
         finding = f"Noisy data suggest {estimates}; the window is {sizes.lag} samples."
     return _check("lag", enough, finding=finding, remedy="Raise lag.")
 
 
-def _check_setpoint(controller: MPC, reference: Reference) -> Check:
+def _check_setpoint(controller: MPC, reference: Reference, standard: Standard) -> Check:
     """Compare the setpoint's output with the one at which the predictor rests under its input."""
     u_rows, y_rows = reference.rows(controller.sizes, 1)
     u = np.asarray(u_rows, float)[0]
     y = np.asarray(y_rows, float)[0]
-    gain = np.asarray(checked_prediction(controller.predictor).gain)
-    change, drift = _distance_from_rest(gain.astype(float), controller.sizes, u, y)
-    tolerance = _setpoint_tolerance(controller.predictor.logged(), y, gain.dtype)
+    gain = np.asarray(checked_prediction(controller.predictor).gain, float)
+    change, drift = _distance_from_rest(gain, controller.sizes, u, y, standard)
+    tolerance = _setpoint_tolerance(controller.predictor.logged(), y, standard)
     near = bool(np.all(np.abs(change) + drift <= tolerance))
+    u_spread, y_spread = np.split(standard.spread, [len(u)])
     finding = (
-        f"Under u = {np.round(u, 4)} the predictor rests at y = {np.round(y + change, 4)}; "
-        f"the setpoint is {np.round(y, 4)}."
+        f"Under u = {_shown(u, u_spread)} the predictor rests at "
+        f"y = {_shown(y + change * y_spread, y_spread)}; the setpoint is {_shown(y, y_spread)}."
     )
     remedy = "Correct it, or use ArtificialEquilibrium."
+    if standard.single:
+        remedy += " If they are close, check in float64."
     return _check("setpoint", near, finding=finding, remedy=remedy)
 
 
+def _shown(values: np.ndarray, spread: np.ndarray) -> str:
+    """Write values to about four digits of their spread."""
+    decimals = 4 - np.round(np.log10(spread)).astype(int)
+    rounded = [round(value, digits) + 0.0 for value, digits in zip(values, decimals, strict=True)]
+    return "[" + " ".join(f"{value:.12g}" for value in rounded) + "]"
+
+
 def _distance_from_rest(
-    gain: np.ndarray, sizes: Sizes, u: np.ndarray, y: np.ndarray
+    gain: np.ndarray, sizes: Sizes, u: np.ndarray, y: np.ndarray, standard: Standard
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the change of y that brings the prediction nearest to rest, and the drift left."""
+    """Return the change of y that brings the prediction nearest to rest, and the drift left.
+
+    Both are in spreads.
+    """
     _, p, lag, horizon = sizes
     of_inputs = gain[:, : -lag * p]
     of_past_y = gain[:, -lag * p :]
     drive = of_inputs @ np.r_[1, np.tile(u, lag + horizon)]
     # At rest, balance @ y = drive.
     balance = np.tile(np.eye(p), (horizon, 1)) - of_past_y @ np.tile(np.eye(p), (lag, 1))
-    change = np.linalg.lstsq(balance, drive - balance @ y, rcond=1e-9)[0]
-    drift = np.abs(drive - balance @ (y + change)).reshape(horizon, p).max(axis=0)
+    spreads = np.tile(standard.y_spread, horizon)
+    miss = (drive - balance @ y) / spreads
+    balance = balance * standard.y_spread / spreads[:, None]
+    change = np.linalg.lstsq(balance, miss, rcond=1e-9)[0]
+    drift = np.abs(miss - balance @ change).reshape(horizon, p).max(axis=0)
     return change, drift
 
 
-def _setpoint_tolerance(data: Sequence[Trajectory], y: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    relative = 1e-5 + 10 * np.sqrt(np.finfo(dtype).eps)
-    size = np.abs(y)
+def _setpoint_tolerance(
+    data: Sequence[Trajectory], y: np.ndarray, standard: Standard
+) -> np.ndarray:
+    """Return how far each output may be from rest, in spreads."""
+    eps = np.finfo(np.float32 if standard.single else np.float64).eps
+    relative = 1e-5 + 10 * np.sqrt(eps)
+    size = np.abs(standard.outputs.standardised(y))
     if data:
-        spread = np.vstack([experiment.y for experiment in data]).std(axis=0)
-        size = np.maximum(size, spread)
+        size = np.maximum(size, 1)
         order = estimate_order(data)
         if order and not order.exact:
             relative = _NOISY_TOLERANCE
@@ -195,6 +231,8 @@ def _setpoint_tolerance(data: Sequence[Trajectory], y: np.ndarray, dtype: np.dty
 
 
 def _check_conditioning(law: LinearLaw) -> Check:
+    if not law.resolved:
+        return Check("conditioning", False, Status[Status.low_precision])
     enough = law.digits > _MIN_DIGITS
     finding = (
         f"The condensed cost has condition number {law.condition_number:.2g}, "
@@ -222,14 +260,14 @@ def _linearised(
     return _System(jax.tree.leaves(jacobians), "the given plant")
 
 
-def _stand_in(controller: MPC, order: Order | None) -> _System:
+def _stand_in(controller: MPC, order: Order | None, standard: Standard) -> _System:
     """Return a model of the data if there are any, and else the predictor's."""
     predictor = controller.predictor
     if data := predictor.logged():
         # The predictor's own first step shares its errors, and would hide what they cause.
         window = controller.sizes.lag
         lag = window if order and order.exact else long_lag(data, window)
-        model = fit_arx(*regression_rows(data, lag), lag, affine=True)
+        model = fit_arx(*regression_rows(data, lag), lag, affine=True, rounding=standard.rounding)
         return _System(model.matrices(), f"a lag-{lag} model of the data")
     unwrapped = getattr(predictor, "predictor", predictor)
     return _System(OneStep.of(unwrapped).matrices(), "the predictor's own model")

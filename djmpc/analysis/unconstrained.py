@@ -13,8 +13,8 @@ from djmpc.controllers.mpc import MPC, condensed
 from djmpc.identification.one_step import OneStep
 from djmpc.matrices import spectral_radius
 from djmpc.solvers.interface import ParametricQP
-
-_RANK_TOLERANCE = 1e-10
+from djmpc.solvers.tolerances import tolerances
+from djmpc.status import Status
 
 
 class LinearLaw(NamedTuple):
@@ -26,21 +26,23 @@ class LinearLaw(NamedTuple):
     """Of the scaled cost, in the directions that the equalities leave free."""
     digits: float
     """The decimal digits that this leaves at the controller's precision."""
+    resolved: bool
+    """Whether that precision resolves the signals beside their level."""
 
 
 def linear_law(controller: MPC) -> LinearLaw:
     """Return what the controller does while no bound is active."""
-    qp = _qp_of_applied_inputs(controller)
+    qp, status = _qp_of_applied_inputs(controller)
     gain, condition_number = _solve_with_equalities(qp)
     digits = -np.log10(condition_number * np.finfo(qp.hessian.dtype).eps)
-    return LinearLaw(gain, condition_number, digits)
+    return LinearLaw(gain, condition_number, digits, bool(status != Status.low_precision))
 
 
 @eqx.filter_jit
-def _qp_of_applied_inputs(controller: MPC) -> ParametricQP:
+def _qp_of_applied_inputs(controller: MPC) -> tuple[ParametricQP, Status]:
     problem = condensed(controller)
     inputs = problem.signals.u_future[: controller.steps_per_solve]
-    return problem.qp(inputs.reshape(-1, inputs.shape[-1]), 0)
+    return problem.qp(inputs.reshape(-1, inputs.shape[-1]), 0), problem.status
 
 
 def _solve_with_equalities(qp: ParametricQP) -> tuple[np.ndarray, float]:
@@ -48,9 +50,11 @@ def _solve_with_equalities(qp: ParametricQP) -> tuple[np.ndarray, float]:
 
     In scaled variables, x minimises ½ xᵀ P x + xᵀ linear θ subject to E x + F θ = 0.
     """
+    dependence = tolerances(qp.hessian.dtype).dependence
     qp = jax.tree.map(lambda array: np.asarray(array, float), qp)
     diagonal = np.diag(qp.hessian)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    usual = 1 if qp.units is None else qp.units.cost / qp.units.x**2
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, usual))
     P = qp.hessian * np.outer(scale, scale)
     linear = scale[:, None] * qp.linear
     equalities = qp.equalities.of_x * scale
@@ -58,8 +62,8 @@ def _solve_with_equalities(qp: ParametricQP) -> tuple[np.ndarray, float]:
     E = equalities / norms
     F = qp.equalities.of_theta / norms
 
-    feasible = -np.linalg.pinv(E, rcond=_RANK_TOLERANCE) @ F
-    free = null_space(E, rcond=_RANK_TOLERANCE) if len(E) else np.eye(len(P))
+    feasible = -np.linalg.pinv(E, rcond=dependence) @ F
+    free = null_space(E, rcond=dependence) if len(E) else np.eye(len(P))
     reduced = free.T @ P @ free
     x = feasible - free @ np.linalg.pinv(reduced) @ free.T @ (P @ feasible + linear)
     gain = np.asarray(qp.outputs.of_x * scale) @ x + np.asarray(qp.outputs.of_theta)

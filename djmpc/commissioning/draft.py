@@ -14,6 +14,7 @@ from djmpc.controllers.mpc import MPC
 from djmpc.data.trajectory import Trajectory
 from djmpc.identification.assessment import Candidate
 from djmpc.identification.selection import select_predictor
+from djmpc.identification.standard import Standard
 from djmpc.predictors.interface import Predictor
 from djmpc.predictors.offset_free import OffsetFree
 from djmpc.predictors.rescaled import Rescaled
@@ -26,7 +27,7 @@ from djmpc.problem.soft import Soft
 from djmpc.studies.domains import Bounded
 
 _SOFT_WEIGHT = 1e3
-"""The weight of a violated output bound, relative to the largest weight of an output's error."""
+"""The weight of a violated output bound, relative to the weight of that output's error."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,9 @@ class Draft:
 
     task: Task
     predictor: Predictor
-    """For signals less `centre` and divided by `scale`."""
+    """For the standard signals."""
     predictor_weights: dict[str, Array]
-    centre: np.ndarray
-    scale: np.ndarray
+    standard: Standard
     constraints: list[Constraint]
 
     def initial_params(self) -> dict[str, Any]:
@@ -57,7 +57,8 @@ class Draft:
             standardised = eqx.tree_at(attrgetter(name), standardised, params[name])
         tracking = QuadraticCost(self.task.output_weights, 0.0)
         moves = InputMoveCost(self._move_weights(params))
-        predictor = OffsetFree(Rescaled(standardised, self.centre, self.scale), params["rate"])
+        rescaled = Rescaled(standardised, self.standard.centre, self.standard.spread)
+        predictor = OffsetFree(rescaled, params["rate"])
         return MPC(predictor, tracking + moves, constraints=self.constraints)
 
     def settings(self, params: dict[str, Array]) -> dict[str, float]:
@@ -79,17 +80,14 @@ class Draft:
 def make_draft(task: Task, data: Sequence[Trajectory], best: Candidate) -> Draft:
     """Set up the task's constraints, and fit a predictor of the kind that validated best."""
     constraints = _constraints(task)
-    signals = np.hstack([task.u, task.y])
-    centre = signals.mean(axis=0)
-    scale = signals.std(axis=0)
-    standardised = [_standardise(item, centre, scale) for item in data]
+    standard = Standard.of_logs(data, centred=True)
+    standardised = [_standardise(item, standard) for item in data]
     predictor, weights = _fit_predictor(standardised, best)
     return Draft(
         task=task,
         predictor=predictor,
         predictor_weights=weights,
-        centre=centre,
-        scale=scale,
+        standard=standard,
         constraints=constraints,
     )
 
@@ -101,15 +99,15 @@ def _constraints(task: Task) -> list[Constraint]:
     input_bounds = InputBounds(np.r_[lower, -unbounded], np.r_[upper, unbounded])
     constraints: list[Constraint] = [input_bounds]
     if np.isfinite(task.output_limits).any():
-        weight = _SOFT_WEIGHT / task.y.var(axis=0).min()
+        weight = _SOFT_WEIGHT * task.output_weights
         constraints.append(Soft(OutputBounds(*task.output_limits), weight))
     if task.disturbances:
         constraints.append(MeasuredDisturbance(range(task.steered, task.u.shape[1])))
     return constraints
 
 
-def _standardise(data: Trajectory, centre: np.ndarray, scale: np.ndarray) -> Trajectory:
-    signals = (np.hstack([data.u, data.y]) - centre) / scale
+def _standardise(data: Trajectory, standard: Standard) -> Trajectory:
+    signals = standard.standardised(np.hstack([data.u, data.y]))
     u, y = np.split(signals, [data.u.shape[1]], axis=1)
     return Trajectory(
         u, y, input_names=data.input_names, output_names=data.output_names, dt=data.dt

@@ -21,6 +21,7 @@ from djmpc.controllers.rules import Rules
 from djmpc.controllers.sensors import require_readings
 from djmpc.data.trajectory import Trajectory
 from djmpc.design.disturbances import stochastic_predictor
+from djmpc.identification.standard import USE_FLOAT64, Standard
 from djmpc.matrices import square_root
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.predictors.stochastic import StochasticHankel
@@ -78,7 +79,7 @@ class PolynomialChaosMPC(Designed):
     risk
         For each side of each constraint at each step.
     covariance
-        Of w, in the forms of a weight. By default that of the log's disturbances.
+        Of w: a scalar, one variance an output, or a matrix. By default that of the log's.
     gaussian
         If false, the risk holds for any distribution, by Cantelli's inequality. If true it is
         exact, and at most ½.
@@ -161,12 +162,21 @@ def _safety_factor(risk: float, *, gaussian: bool) -> float:
 
 
 def _covariance_root(predictor: StochasticHankel, covariance: Array | None) -> np.ndarray:
-    """Return the square root of the given covariance, or else of that of the log's disturbances."""
+    """Return a square root of the given covariance, or else of that of the log's disturbances.
+
+    It is the symmetric one on standard signals, so its rows change with the units and no more.
+    """
     w = np.asarray(predictor.logged_disturbances())
+    standard = Standard.of_logs(predictor.logged(), centred=False)
+    spread = standard.y_spread
     weight = w.T @ w / len(w) if covariance is None else covariance
-    root = square_root(weight_matrix(weight, w.shape[1], "covariance", w.dtype)[0])
+    matrix, _ = weight_matrix(weight, w.shape[1], "covariance", w.dtype)
+    root = spread[:, None] * square_root(np.asarray(matrix, float) / np.outer(spread, spread))
     if not root.any():
-        raise ValueError("The disturbances are zero. Give their covariance, or use the MPC.")
+        remedy = "Give their covariance, or use the MPC."
+        if covariance is None and standard.single:
+            remedy += f" In float32 rounding may hide them. {USE_FLOAT64}"
+        raise ValueError(f"The disturbances are zero. {remedy}")
     return root.astype(w.dtype)
 
 

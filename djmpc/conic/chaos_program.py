@@ -17,18 +17,19 @@ import scipy.sparse
 from scipy.linalg import solve_discrete_lyapunov
 
 from djmpc.conic.host import SOLVED, Answer, outcome
+from djmpc.conic.standard_maps import StandardMaps
 from djmpc.controllers.filtering import Filter
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.rules import Rules
 from djmpc.design.invariant import admissible_set
 from djmpc.design.lmi import import_cvxpy
-from djmpc.design.stage import Limits, stage_limits
+from djmpc.design.stage import Limits
+from djmpc.design.standardised import Standardised
 from djmpc.design.timing import Timing
-from djmpc.design.tube import narrowed, roomiest_tube, signal_range, terminal_weight
+from djmpc.design.tube import roomiest_tube, signal_range
 from djmpc.identification.one_step import OneStep
 from djmpc.matrices import square_root
 from djmpc.predictors.stochastic import StochasticHankel
-from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import parts_of
 from djmpc.problem.terminal import TerminalSet
 
@@ -51,57 +52,68 @@ class _Terminal(NamedTuple):
 
 
 class ChaosProgram:
-    """Keeps each constraint's mean `factor` standard deviations inside its bounds."""
+    """Keeps each constraint's mean `factor` standard deviations inside its bounds.
+
+    It takes and returns values in the user's units, and solves on standard signals.
+    """
 
     def __init__(
         self, controller: MPC, predictor: StochasticHankel, root: np.ndarray, factor: float
     ) -> None:
         cp = import_cvxpy(NAME)
-        model = OneStep.of(predictor)
+        problem = Standardised.of(controller, predictor, NAME)
+        model = problem.model
         n = model.states
         _, _, lag, horizon = model.sizes
-        limits = stage_limits(controller, NAME)
-        widths = signal_range(model, limits, NAME).widths
-        timing = Timing.of(model, limits, widths, _LARGE_DISTURBANCE * np.linalg.norm(root, axis=1))
-        terminal = _design_terminal(model, limits, widths, root, factor)
-        self.covariance = terminal.covariance
+        standard_root = root / problem.standard.y_spread[:, None]
+        widths = signal_range(model, problem.limits, NAME).widths
+        large = _LARGE_DISTURBANCE * np.linalg.norm(standard_root, axis=1)
+        timing = Timing.of(model, problem.limits, widths, large)
+        terminal = _design_terminal(problem, widths, standard_root, factor)
         self.controller = controller.replace(
             predictor=predictor,
-            constraints=narrowed(controller, timing.without_early(np.zeros((horizon, 1)))),
-            terminal=TerminalSet(terminal_weight(controller, model)),
+            constraints=problem.narrowed(timing.without_early(np.zeros((horizon, 1)))),
+            terminal=TerminalSet(problem.terminal_weight()),
         )
 
         prediction = predictor.prediction(jnp.asarray(root))
-        condensed = condense(prediction, model.sizes, parts_of(self.controller), preview=True)
-        self.layout = condensed.layout
+        maps = StandardMaps.of(problem, prediction, parts_of(self.controller))
+        self.layout = maps.condensed.layout
         dtype = prediction.gain.dtype
         self.rules = Rules.of(controller.constraints, model.sizes, dtype, predictor.logged())
-        self.filter = Filter.of(prediction.gain, model.sizes)
-        self._u = np.asarray(condensed.signals.u, float)[lag:]
-        self._y = np.asarray(condensed.signals.y, float)[lag:]
-        self._next_window = np.asarray(condensed.signals.state(1), float)
+        self.filter = Filter.of(maps.condensed.gain, model.sizes)
+        self._maps = maps
+        self._u = maps.on_standard(maps.condensed.signals.u)[lag:]
+        self._y = maps.on_standard(maps.condensed.signals.y)[lag:]
+        self._next_window = maps.standard_state(1)
         self._window_widths = model.steady[:n] @ widths
         # In θ the window follows a one, and among the columns its variables follow the mean.
         self._window = slice(1, 1 + n)
+        self._to_symmetric_root = np.kron(np.eye(horizon), _rotation(root).T)
+        self.covariance = terminal.covariance * np.outer(maps.window.spread, maps.window.spread)
 
-        parameters = condensed.rows.shape[1] - condensed.variables
-        self._theta = cp.Parameter((parameters, 1 + n))
+        _, self._cost_unit = problem.weight()
+        self._theta = cp.Parameter((len(maps.parameter.spread), 1 + n))
         self._expansion = _expansion(model, self._theta)
-        self._problem = _cone_program(condensed, self._expansion, terminal, factor)
+        self._problem = _cone_program(maps, self._cost_unit, self._expansion, terminal, factor)
 
     def plan(self, theta: np.ndarray) -> Answer:
         """Solve from a measured window. Return the coefficients of u and y, and the cost."""
-        code = self._solve(theta)
+        code = self._solve(self._maps.parameter.standardised(theta))
         if code != SOLVED:
             return code, ()
-        expansion = np.delete(self._expansion.value, self._window, axis=1)
-        return code, (self._u @ expansion, self._y @ expansion, self._problem.value)
+        mean = self._expansion.value[:, 0]
+        of_disturbances = self._expansion.value[:, self._window.stop :] @ self._to_symmetric_root
+        expansion = np.c_[mean, of_disturbances]
+        cost = self._cost_unit * self._problem.value
+        return code, (self._u @ expansion, self._y @ expansion, cost)
 
     def step(self, theta: np.ndarray, backup: np.ndarray, has_backup: np.ndarray) -> Answer:
         """Return the inputs to follow, the next backup, and whether this one was used.
 
         A backup holds the mean of the window and a square root of its covariance.
         """
+        theta = self._maps.parameter.standardised(theta)
         code = self._solve(theta)
         drawn = np.zeros(len(backup))
         use_backup = bool(code != SOLVED and has_backup)
@@ -113,15 +125,22 @@ class ChaosProgram:
         expansion = self._expansion.value
         realised = np.r_[1, drawn]
         inputs = self._u @ expansion[:, : len(realised)] @ realised
+        return code, (inputs, self._backup(expansion), np.array(use_backup))
+
+    def _backup(self, expansion: np.ndarray) -> np.ndarray:
+        """Return the distribution of the next window."""
+        window = self._maps.window
         next_window = self._next_window @ expansion
-        next_root = np.linalg.qr(next_window[:, 1:].T).R.T
-        next_backup = np.c_[next_window[:, 0], next_root]
-        return code, (inputs, next_backup, np.array(use_backup))
+        # Unlike a triangular root, the symmetric one does not hang on rounding if it is singular.
+        axes, lengths, _ = np.linalg.svd(next_window[:, 1:], full_matrices=False)
+        root = axes * lengths @ axes.T
+        return np.c_[window.restored(next_window[:, 0]), window.spread[:, None] * root]
 
     def _solve_from_backup(self, theta: np.ndarray, backup: np.ndarray) -> tuple[int, np.ndarray]:
         """Return the outcome, and the values of the window's variables that give the one in θ."""
-        mean = backup[:, 0]
-        root = backup[:, 1:]
+        window = self._maps.window
+        mean = window.standardised(backup[:, 0])
+        root = backup[:, 1:] / window.spread[:, None]
         predicted = theta.copy()
         predicted[self._window] = mean
         code = self._solve(predicted, root)
@@ -133,12 +152,18 @@ class ChaosProgram:
         return code, drawn
 
     def _solve(self, theta: np.ndarray, window_root: np.ndarray | float = 0.0) -> int:
-        """Solve for this mean of θ and root of the window's covariance. Return the outcome."""
+        """Solve for this mean of the standard θ and root of its window's covariance."""
         coefficients = np.zeros(self._theta.shape)
         coefficients[:, 0] = theta
         coefficients[self._window, 1:] = window_root
         self._theta.value = coefficients
         return outcome(self._problem)
+
+
+def _rotation(root: np.ndarray) -> np.ndarray:
+    """Return the orthogonal U for which `root` is a symmetric matrix times U."""
+    left, _, right = np.linalg.svd(np.asarray(root, float))
+    return left @ right
 
 
 def _expansion(model: OneStep, theta: Any) -> Any:
@@ -160,25 +185,22 @@ def _expansion(model: OneStep, theta: Any) -> Any:
     return cp.vstack([inputs, np.eye(disturbances, columns, k=given), parameters])
 
 
-def _cone_program(condensed: Condensed, expansion: Any, terminal: _Terminal, factor: float) -> Any:
+def _cone_program(
+    maps: StandardMaps, cost_unit: float, expansion: Any, terminal: _Terminal, factor: float
+) -> Any:
     """Return the problem of the least expected cost, under the chance and terminal constraints."""
     cp = import_cvxpy(NAME)
-    _, p, _, horizon = condensed.signals.sizes
+    _, p, _, horizon = maps.condensed.signals.sizes
     # The last rows of the cost are the price of z, which here is no decision.
-    left, right = (np.asarray(side, float)[: -horizon * p] for side in condensed.cost)
-    cost_root = square_root(left.T @ right)
+    left, right = (maps.on_standard(side)[: -horizon * p] for side in maps.condensed.cost)
+    cost_root = square_root(left.T @ right / cost_unit)
 
-    path_limits = Limits(
-        np.asarray(condensed.rows, float),
-        np.asarray(condensed.lower, float),
-        np.asarray(condensed.upper, float),
-    )
-    final_state = np.asarray(condensed.signals.state(horizon), float)
+    final_state = maps.standard_state(horizon)
     final_limits = terminal.region._replace(rows=terminal.region.rows @ final_state)
     whiten = np.linalg.inv(np.linalg.cholesky(terminal.covariance))
     constraints = [
         cp.sigma_max(whiten @ final_state @ expansion[:, 1:]) <= 1,
-        *_mean_inside(path_limits, expansion, deviations=factor),
+        *_mean_inside(maps.limits(), expansion, deviations=factor),
         *_mean_inside(final_limits, expansion, deviations=0),
     ]
     return cp.Problem(cp.Minimize(cp.sum_squares(cost_root @ expansion)), constraints)
@@ -198,9 +220,11 @@ def _mean_inside(limits: Limits, expansion: Any, *, deviations: float) -> list[A
 
 
 def _design_terminal(
-    model: OneStep, limits: Limits, widths: np.ndarray, root: np.ndarray, factor: float
+    problem: Standardised, widths: np.ndarray, root: np.ndarray, factor: float
 ) -> _Terminal:
     """Return the terminal conditions of the feedback that leaves the most room."""
+    model = problem.model
+    limits = problem.limits
     p = model.sizes.outputs
     kick = model.shift[:, -p:] @ root
     relative_size = np.max(np.linalg.norm(root, axis=1) / widths[-p:])
@@ -217,6 +241,6 @@ def _design_terminal(
         return factor * np.linalg.norm(np.c_[from_state, from_disturbance], axis=1)[None]
 
     remedy = "or accept more risk"
-    tube = roomiest_tube(model, limits, widths, margins, feedback=True, remedy=remedy)
+    tube = roomiest_tube(problem, widths, margins, feedback=True, remedy=remedy)
     region = admissible_set(model, tube.K, limits, tube.rest, margin=lambda _: tube.margins[0])
     return _Terminal(region, covariance(tube.K))

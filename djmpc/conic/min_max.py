@@ -10,13 +10,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from djmpc.arrays import Values, as_positive, finite_part, is_concrete, require_concrete
+from djmpc.arrays import Values, as_floats, as_levels, finite_part, is_concrete, require_concrete
 from djmpc.conic.host import on_host
 from djmpc.conic.min_max_program import NAME, MinMaxProgram
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
 from djmpc.controllers.rules import Rules
 from djmpc.controllers.sensors import next_gaps
 from djmpc.data.trajectory import Data, Trajectory, experiments
+from djmpc.identification.standard import Standard
 from djmpc.matrices import block_diag, square_root
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.constraints import Bounds, InputBounds, OutputBounds, Polytope
@@ -66,7 +67,8 @@ class MinMaxMPC(Designed):
     cost
         A `QuadraticCost`.
     disturbance_bound
-        On the 2-norm of w in the log.
+        In the log ‖w / bound‖₂ ≤ 1. One value a state gives an ellipsoid. A scalar gives a ball,
+        which depends on the states' relative units.
     constraints
         `InputBounds`, `OutputBounds` or `Polytope`. Of each row the nearer bound counts, for both
         sides, since the invariant set is symmetric.
@@ -89,29 +91,31 @@ class MinMaxMPC(Designed):
         if not isinstance(cost, QuadraticCost):
             raise ValueError(f"{NAME} needs a QuadraticCost, but got {type(cost).__name__}.")
         logs = experiments(data)
-        bound = float(as_positive(disturbance_bound, "disturbance_bound"))
         constraints = tuple(constraints) if isinstance(constraints, Sequence) else (constraints,)
         sizes = _sizes(logs[0])
         dtype = logs[0].y.dtype
+        bound = as_levels(disturbance_bound, sizes.outputs, "disturbance_bound")
+        standard = Standard.of_logs(logs, centred=False)
 
         limits = [row[None] for constraint in constraints for row in _unit_rows(constraint, sizes)]
         if ellipsoid is not None:
             ellipsoid = as_weight(ellipsoid, "ellipsoid")
-            limits.append(_ellipsoid_rows(ellipsoid, sizes, dtype))
-        weight = _stage_weight(cost, sizes, dtype)
+            limits.append(_ellipsoid_rows(ellipsoid, standard, dtype))
+        weight = _stage_weight(cost, standard, dtype)
         known = np.vstack([np.c_[log.y, log.u][:-1] for log in logs]).astype(float)
         following = np.vstack([np.asarray(log.y, float)[1:] for log in logs])
 
         arguments = {
             "data": logs,
             "cost": cost,
-            "disturbance_bound": bound,
+            "disturbance_bound": as_floats(disturbance_bound, "disturbance_bound"),
             "constraints": constraints,
             "ellipsoid": ellipsoid,
         }
-        program = MinMaxProgram(known, following, bound=bound, weight=weight, limits=limits)
+        with standard.checking(bound):
+            program = MinMaxProgram(known, following, bound=bound, weight=weight, limits=limits)
         rules = Rules.of(constraints, sizes, dtype, logs)
-        model = np.linalg.lstsq(known, following)[0].T.astype(dtype)
+        model = program.model.astype(dtype)
         self.blueprint = Blueprint(arguments, _Design(program, rules, model))
 
     @property
@@ -152,19 +156,22 @@ def _sizes(log: Trajectory) -> Sizes:
     return Sizes(inputs=log.u.shape[1], outputs=log.y.shape[1], lag=0, horizon=1)
 
 
-def _stage_weight(cost: QuadraticCost, sizes: Sizes, dtype: DTypeLike) -> np.ndarray:
+def _stage_weight(cost: QuadraticCost, standard: Standard, dtype: DTypeLike) -> np.ndarray:
     """Return the weight of the cost on (x, u)."""
-    Q = weight_matrix(cost.Q, sizes.outputs, "Q", dtype)[0]
-    R = weight_matrix(cost.R, sizes.inputs, "R", dtype)[0]
-    if np.linalg.eigvalsh(Q)[0] <= 0:
+    spread = standard.y_spread
+    Q = weight_matrix(cost.Q, len(spread), "Q", dtype)[0]
+    R = weight_matrix(cost.R, standard.inputs, "R", dtype)[0]
+    if np.linalg.eigvalsh(np.asarray(Q) * np.outer(spread, spread))[0] <= 0:
         raise ValueError(f"{NAME} needs a positive definite Q. Weigh every state.")
     return block_diag(Q, R).astype(float)
 
 
-def _ellipsoid_rows(ellipsoid: Array, sizes: Sizes, dtype: DTypeLike) -> np.ndarray:
+def _ellipsoid_rows(ellipsoid: Array, standard: Standard, dtype: DTypeLike) -> np.ndarray:
     """Return G such that ‖G (x, u)‖ ≤ 1 is the ellipsoid on x."""
-    root = square_root(weight_matrix(ellipsoid, sizes.outputs, "ellipsoid", dtype)[0])
-    return np.pad(root, ((0, 0), (0, sizes.inputs)))
+    spread = standard.y_spread
+    S = weight_matrix(ellipsoid, len(spread), "ellipsoid", dtype)[0]
+    root = square_root(np.asarray(S) * np.outer(spread, spread)) / spread
+    return np.pad(root, ((0, 0), (0, standard.inputs)))
 
 
 def _unit_rows(constraint: Bounds, sizes: Sizes) -> np.ndarray:

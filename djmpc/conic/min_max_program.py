@@ -4,7 +4,7 @@ It looks for an ellipsoid xᵀ H⁻¹ x ≤ 1 around the present state, inside t
 L H⁻¹ under which γ xᵀ H⁻¹ x falls by the stage cost for every model that fits each sample to within
 the bound. The S-procedure makes that one LMI, with a multiplier a sample.
 
-Models are written as Θ̂ + bound · Δ W⁻¹, around the least-squares fit and with the regressors
+Models are written as Θ̂ + diag(bound) Δ W⁻¹, around the least-squares fit and with the regressors
 whitened by W, and the state is scaled to unit length. That changes no solution, but without it the
 entries of the LMI span many orders of magnitude.
 """
@@ -34,7 +34,7 @@ class _Fit(NamedTuple):
     """From white regressors to the successor."""
     residual: np.ndarray
     """As a share of `bound`, a row a sample."""
-    bound: float
+    bound: np.ndarray
 
 
 class MinMaxProgram:
@@ -44,7 +44,7 @@ class MinMaxProgram:
         self,
         known: np.ndarray,
         following: np.ndarray,
-        bound: float,
+        bound: np.ndarray,
         weight: np.ndarray,
         limits: Sequence[np.ndarray],
     ) -> None:
@@ -54,6 +54,8 @@ class MinMaxProgram:
         fit = _least_squares(known, following, bound)
         _require_consistent(fit)
         cost_root = square_root(weight * np.outer(fit.units, fit.units))
+        self.model = fit.model @ fit.whiten / fit.units
+        """The least-squares map from (x, u) to the next x."""
         self._units = fit.units
         self._cost_unit = np.linalg.norm(cost_root[:, :n], 2) ** 2
 
@@ -94,7 +96,7 @@ class MinMaxProgram:
         return code, (gain, cost_bound)
 
 
-def _least_squares(known: np.ndarray, following: np.ndarray, bound: float) -> _Fit:
+def _least_squares(known: np.ndarray, following: np.ndarray, bound: np.ndarray) -> _Fit:
     """Return the fit, or refuse data that do not determine it."""
     count = len(known)
     units = np.sqrt(np.mean(known**2, axis=0))
@@ -124,9 +126,8 @@ def _require_consistent(fit: _Fit) -> None:
     least_peak = cp.Problem(cp.Minimize(cp.max(errors)))
     if outcome(least_peak) == SOLVED and least_peak.value > 1:
         raise ValueError(
-            f"The data contradict the disturbance bound {fit.bound:g}: "
-            f"no model fits them with a bound below {fit.bound * least_peak.value:.3g}. "
-            "Raise the bound."
+            "The data contradict the disturbance bound: "
+            f"no model fits them with less than {least_peak.value:.3g} times it. Raise the bound."
         )
 
 
@@ -135,7 +136,7 @@ def _cost_falls(fit: _Fit, H: Any, H_and_L: Any, stage_cost: Any, gamma: Any) ->
     cp = import_cvxpy(NAME)
     n, k = fit.model.shape
     state_units = fit.units[:n]
-    # In the data's own units, w is bounded by an ellipsoid with these axes.
+    # For the scaled state, w is bounded by an ellipsoid with these axes.
     axes = fit.bound / state_units
     # Rows for the doubt are scaled by the root of the longest, which brings the multipliers near 1.
     balance = np.diag(np.r_[np.ones(n), np.full(k, np.sqrt(axes.max()))])

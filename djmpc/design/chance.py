@@ -18,10 +18,9 @@ from djmpc.design.disturbances import (
     stochastic_predictor,
     upper_quantile,
 )
-from djmpc.design.stage import stage_limits
+from djmpc.design.standardised import Standardised
 from djmpc.design.timing import Timing
 from djmpc.design.tube import inside_tube, roomiest_tube, signal_range, worst_effects
-from djmpc.identification.one_step import OneStep
 from djmpc.predictors.stochastic import StochasticHankel
 
 _NAME = "tighten_by_chance"
@@ -60,10 +59,13 @@ def tighten_by_chance(
     """
     require_concrete((controller, disturbance_bound, disturbances), _NAME)
     predictor = stochastic_predictor(controller, _NAME)
-    bound = as_levels(disturbance_bound, controller.sizes.outputs, "disturbance_bound")
-    least_disturbances(predictor, bound)  # Refuses a bound that the log contradicts.
-    model = OneStep.of(predictor)
-    limits = stage_limits(controller, _NAME)
+    given_bound = as_levels(disturbance_bound, controller.sizes.outputs, "disturbance_bound")
+    problem = Standardised.of(controller, predictor, _NAME)
+    model = problem.model
+    limits = problem.limits
+    standard = problem.standard
+    least_disturbances(predictor, standard, given_bound)  # Refuses one that the log contradicts.
+    bound = given_bound / standard.y_spread
     widths = signal_range(model, limits, _NAME).widths
     timing = Timing.of(model, limits, widths, bound)
 
@@ -71,7 +73,8 @@ def tighten_by_chance(
     if risk is not None:
         risk = as_probability(risk, "risk")
         confidence = as_probability(confidence, "confidence")
-        moves = _unanswered_moves(timing, _samples(predictor, disturbances, bound))
+        w = _samples(predictor, disturbances, given_bound) / standard.y_spread
+        moves = _unanswered_moves(timing, w)
         first_margin = np.minimum(first_margin, upper_quantile(moves, risk, confidence))
 
     def margins(K: np.ndarray) -> np.ndarray:
@@ -81,8 +84,8 @@ def tighten_by_chance(
         return timing.without_early(first_margin + timing.leak + later_margins)
 
     remedy = "or use PolynomialChaosMPC, which needs no worst case"
-    tube = roomiest_tube(model, limits, widths, margins, feedback=feedback, remedy=remedy)
-    return inside_tube(controller, predictor, model, limits, tube)
+    tube = roomiest_tube(problem, widths, margins, feedback=feedback, remedy=remedy)
+    return inside_tube(problem, predictor, tube)
 
 
 def _samples(predictor: StochasticHankel, given: Values | None, bound: np.ndarray) -> np.ndarray:

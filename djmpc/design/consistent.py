@@ -21,24 +21,27 @@ class ModelSet(NamedTuple):
     right: np.ndarray
 
     @classmethod
-    def consistent_with(cls, known: np.ndarray, outputs: np.ndarray, bound: float) -> "ModelSet":
-        """Return every Θ whose errors w = y - Θ z satisfy Σ w wᵀ ⪯ samples · bound² · I."""
+    def consistent_with(
+        cls, known: np.ndarray, outputs: np.ndarray, bound: np.ndarray
+    ) -> "ModelSet":
+        """Return every Θ whose errors w = y - Θ z satisfy Σ w wᵀ ⪯ samples · diag(bound²)."""
         centre, _, rank, _ = np.linalg.lstsq(known, outputs, rcond=1e-12)
         if rank < known.shape[1]:
             raise ValueError(
                 "The data leave part of the model undetermined. "
                 "Record more samples with a richer input, or lower the lag to the plant's own."
             )
-        residual = outputs - known @ centre
-        room = len(known) * bound**2 * np.eye(outputs.shape[1]) - residual.T @ residual
+        residual = (outputs - known @ centre) / bound
+        room = len(known) * np.eye(len(bound)) - residual.T @ residual
         if np.linalg.eigvalsh(room)[0] <= 0:
             least = np.linalg.norm(residual, 2) / np.sqrt(len(known))
             raise ValueError(
-                f"The data contradict the noise bound {bound:g}: "
-                f"no model fits them with a bound below {least:.3g}. Raise the bound."
+                "The data contradict the noise bound: "
+                f"no model fits them with less than {least:.3g} times it. Raise the bound."
             )
+        left = bound[:, None] * np.linalg.cholesky(room)
         _, triangle = np.linalg.qr(known)
-        return cls(centre=centre.T, left=np.linalg.cholesky(room), right=np.linalg.inv(triangle).T)
+        return cls(centre=centre.T, left=left, right=np.linalg.inv(triangle).T)
 
 
 def robust_regulator(

@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.optimize import linprog
 
 from djmpc.controllers.mpc import MPC
-from djmpc.identification.arx import regression_rows
+from djmpc.identification.standard import Standard
 from djmpc.predictors.stochastic import StochasticHankel
 
 _ROUNDING = 1e-9
@@ -49,23 +49,29 @@ def upper_quantile(
     return np.maximum(upwards, downwards)
 
 
-def regressors(predictor: StochasticHankel) -> np.ndarray:
-    """Return (ξ, u), with a one after them if the predictor is affine, a row a sample."""
-    known, _ = regression_rows(predictor.logged(), predictor.lag)
+def regressors(predictor: StochasticHankel, standard: Standard) -> np.ndarray:
+    """Return the standard (ξ, u), and then a one if the predictor is affine, a row a sample."""
+    known, _ = standard.regression_rows(predictor.logged(), predictor.lag)
     if predictor.affine:
         return np.c_[known, np.ones(len(known))]
     return known
 
 
-def least_disturbances(predictor: StochasticHankel, bound: np.ndarray) -> np.ndarray:
-    """Return the disturbances of the log with the least peak, or raise if it is over `bound`."""
+def least_disturbances(
+    predictor: StochasticHankel, standard: Standard, bound: np.ndarray
+) -> np.ndarray:
+    """Return the disturbances of the log with the least peak, or raise if it is over `bound`.
+
+    Both are in the user's units.
+    """
     relative = np.array(predictor.logged_disturbances(), float) / bound
     if predictor.disturbances is None:
-        basis, _ = np.linalg.qr(regressors(predictor))
+        basis, _ = np.linalg.qr(regressors(predictor, standard))
         for column in relative.T:
             column -= _minimax_fit(basis, column)
     w = relative * bound
-    require_within(w, bound, "The data")
+    with standard.checking(bound):
+        require_within(w, bound, "The data")
     return w
 
 

@@ -10,7 +10,6 @@ from djmpc.design.invariant import admissible_set
 from djmpc.design.stage import Limits
 from djmpc.design.tube import Tube, worst_effects
 from djmpc.identification.one_step import OneStep
-from djmpc.problem.constraints import FirstStepSet
 
 
 def kept_for_ever(margins: np.ndarray, worst: np.ndarray) -> np.ndarray:
@@ -23,7 +22,7 @@ def kept_for_ever(margins: np.ndarray, worst: np.ndarray) -> np.ndarray:
 
 def first_step_set(
     model: OneStep, limits: Limits, box: Limits, tube: Tube, error: np.ndarray
-) -> FirstStepSet:
+) -> Limits:
     """Return the set for the predicted next state. It also keeps the `box` where `error` holds."""
     box_margins = np.cumsum(worst_effects(model, tube.K, box, error), axis=0)
     level = box.rows @ tube.rest
@@ -42,4 +41,4 @@ def first_step_set(
     )
     error_to_state = model.shift[:, -model.sizes.outputs :]
     next_error = np.abs(region.rows @ error_to_state) @ error
-    return FirstStepSet(*region.narrowed(next_error))
+    return region.narrowed(next_error)

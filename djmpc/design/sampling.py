@@ -26,19 +26,20 @@ from djmpc.design.disturbances import (
 )
 from djmpc.design.first_step import first_step_set, kept_for_ever
 from djmpc.design.prediction_error import deviation_range
-from djmpc.design.stage import Limits, stage_limits
+from djmpc.design.stage import Limits
+from djmpc.design.standardised import Standardised
 from djmpc.design.timing import Timing
 from djmpc.design.tube import (
     SignalRange,
     error_effects,
-    narrowed,
     roomiest_tube,
     signal_range,
-    terminal_weight,
     worst_effects,
 )
 from djmpc.identification.one_step import OneStep
+from djmpc.identification.standard import Standard
 from djmpc.predictors.stochastic import StochasticHankel
+from djmpc.problem.constraints import FirstStepSet
 from djmpc.problem.terminal import TerminalSet
 
 _NAME = "tighten_by_sampling"
@@ -48,10 +49,12 @@ _CENTRING_SAMPLES = 50
 """Sampled models whose mean is the nominal one."""
 _MOVES = 40
 """Hit-and-run moves of each sample's own chain, for each parameter of the model."""
+_PROPOSALS = 24
+"""For the length of one move. At least a quarter of them fit."""
 
 
 class _Log(NamedTuple):
-    """The regressors of the log, and the disturbances that the nominal model leaves."""
+    """The log's regressors, and the disturbances that the nominal model leaves, standardised."""
 
     known: np.ndarray
     w: np.ndarray
@@ -130,15 +133,18 @@ def tighten_by_sampling(
     bound = as_levels(disturbance_bound, p, "disturbance_bound")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 
-    log = _centred_log(given, bound, rng)
+    standard = Standard.of_logs(given.logged(), centred=given.affine)
+    log = _centred_log(given, standard, bound, rng)
+    w = log.w * standard.y_spread
     predictor = StochasticHankel(
-        given.data, lag=lag, horizon=horizon, disturbances=log.w, affine=given.affine
+        given.data, lag=lag, horizon=horizon, disturbances=w, affine=given.affine
     )
-    model = OneStep.of(predictor)
-    limits = stage_limits(controller, _NAME)
+    problem = Standardised.of(controller, predictor, _NAME)
+    model = problem.model
+    limits = problem.limits
     allowed = signal_range(model, limits, _NAME)
     _require_bounded_inputs(model, limits)
-    timing = Timing.of(model, limits, allowed.widths, bound)
+    timing = Timing.of(model, limits, allowed.widths, log.bound)
     box = _Box.around(model, allowed, affine=given.affine)
     drawn = _draw_samples(log, box, count, horizon, rng)
     error = _worst_error(log, box)
@@ -151,12 +157,13 @@ def tighten_by_sampling(
         return kept_for_ever(sampled(K), worst_effects(model, K, limits, error))
 
     remedy = "or record more or stronger data"
-    tube = roomiest_tube(model, limits, allowed.widths, robust, feedback=feedback, remedy=remedy)
-    first_step = first_step_set(model, limits, box.on_past_outputs(model), tube, error)
-    P = terminal_weight(controller, model)
+    tube = roomiest_tube(problem, allowed.widths, robust, feedback=feedback, remedy=remedy)
+    region = first_step_set(model, limits, box.on_past_outputs(model), tube, error)
+    first_step = FirstStepSet(*problem.restored_region(region))
+    P = problem.terminal_weight()
     return controller.replace(
         predictor=predictor,
-        constraints=[*narrowed(controller, sampled(tube.K)), first_step],
+        constraints=[*problem.narrowed(sampled(tube.K)), first_step],
         terminal=None if P is None else TerminalSet(P),
     )
 
@@ -175,10 +182,16 @@ def _uncertain_predictor(controller: MPC) -> StochasticHankel:
     return predictor
 
 
-def _centred_log(predictor: StochasticHankel, bound: np.ndarray, rng: np.random.Generator) -> _Log:
+def _centred_log(
+    predictor: StochasticHankel,
+    standard: Standard,
+    given_bound: np.ndarray,
+    rng: np.random.Generator,
+) -> _Log:
     """Return the log as a model in the middle of all consistent ones explains it."""
-    known = regressors(predictor)
-    start = least_disturbances(predictor, bound)
+    known = regressors(predictor, standard)
+    start = least_disturbances(predictor, standard, given_bound) / standard.y_spread
+    bound = given_bound / standard.y_spread
     if np.linalg.matrix_rank(known / np.linalg.norm(known, axis=0)) < known.shape[1]:
         raise ValueError("The data leave the model unbounded. Record a richer input.")
     changes = _consistent_changes(known, start, bound, _CENTRING_SAMPLES, rng)
@@ -231,10 +244,24 @@ def _hit_and_run(
         room = limit / np.abs(slope)
         shortest = (middle - room).max(axis=1)
         longest = (middle + room).min(axis=1)
-        length = shortest + (longest - shortest) * rng.random(count)
+        length = _uniform_between(shortest, longest, rng)
         residuals -= length[:, None] * slope
         points += length[:, None] * direction
     return points
+
+
+def _uniform_between(lower: np.ndarray, upper: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw from intervals around zero, by rejection from the next power of two.
+
+    The draws then do not move with the rounding of the ends, which a walk would amplify until its
+    samples depended on the units.
+    """
+    _, exponent = np.frexp(np.maximum(-lower, upper))
+    proposals = np.ldexp(rng.uniform(-1, 1, (_PROPOSALS, len(lower))), exponent)
+    fits = (lower <= proposals) & (proposals <= upper)
+    first_that_fits = proposals[fits.argmax(axis=0), np.arange(len(lower))]
+    last_resort = lower + (upper - lower) * rng.random(len(lower))
+    return np.where(fits.any(axis=0), first_that_fits, last_resort)
 
 
 def _worst_error(log: _Log, box: _Box) -> np.ndarray:

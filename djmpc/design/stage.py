@@ -26,6 +26,17 @@ class Limits(NamedTuple):
         """Return no constraints, on a vector of this length."""
         return cls(np.zeros((0, length)), np.zeros(0), np.zeros(0))
 
+    @property
+    def row_sizes(self) -> np.ndarray:
+        """The largest entry of each row, or one if that is zero."""
+        largest = np.abs(self.rows).max(axis=1)
+        return np.where(largest > 0, largest, 1)
+
+    def normalised(self) -> "Limits":
+        """Return the same constraints, each divided by its row's size."""
+        sizes = self.row_sizes
+        return Limits(self.rows / sizes[:, None], self.lower / sizes, self.upper / sizes)
+
     def only(self, kept: np.ndarray) -> "Limits":
         """Return the constraints for which `kept` is true."""
         return Limits(self.rows[kept], self.lower[kept], self.upper[kept])

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from djmpc.arrays import as_positive, require_concrete
+from djmpc.arrays import Values, as_levels, require_concrete
 from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.design.consistent import ModelSet, robust_regulator
 from djmpc.design.invariant import admissible_set
-from djmpc.design.stage import Limits, stage_limits, stage_weight
-from djmpc.identification.arx import regression_rows
-from djmpc.identification.one_step import OneStep
+from djmpc.design.standardised import Standardised
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import TerminalSet
 
@@ -16,7 +14,7 @@ _NAME = "design_terminal"
 
 
 def design_terminal(
-    controller: MPC, reference: Reference | None = None, *, disturbance_bound: float | None = None
+    controller: MPC, reference: Reference | None = None, *, disturbance_bound: Values | None = None
 ) -> TerminalSet:
     """Design a terminal cost and set for the controller's predictor, cost and constraints.
 
@@ -30,9 +28,10 @@ def design_terminal(
     reference
         The setpoint that the set surrounds. Without it there is only a terminal cost.
     disturbance_bound
-        For noisy data: a bound on the 2-norm of the true model's one-step prediction error in
-        the log. The cost then falls for every model that the log allows (an LMI; it needs the
-        extra `lmi`). The set is invariant for the least-squares model.
+        For noisy data: the true model's one-step prediction error w in the log has
+        ‖w / bound‖₂ ≤ 1. One value an output gives an ellipsoid. A scalar gives a ball, which
+        depends on the outputs' relative units. The cost then falls for every model that the log
+        allows (an LMI; it needs the extra `lmi`). The set is invariant for the least-squares model.
 
     Examples
     --------
@@ -46,37 +45,45 @@ def design_terminal(
         raise ValueError(
             "A terminal set cannot follow OffsetFree's average. Use ArtificialEquilibrium."
         )
-    model = OneStep.of(controller.predictor)
-    weight = stage_weight(controller)
-    limits = stage_limits(controller, _NAME)
+    problem = Standardised.of(
+        controller, controller.predictor, _NAME, centred=disturbance_bound is None
+    )
+    model = problem.model
+    weight, _ = problem.weight()
     if disturbance_bound is None:
         P, K = model.regulator(weight)
     else:
-        models = _consistent_models(controller, model, disturbance_bound)
+        models = _consistent_models(problem, disturbance_bound)
         model = model._replace(theta=models.centre)
         P, K = robust_regulator(model, models, weight)
-    if reference is None or not len(limits.rows):
+    P = problem.restored_cost(P)
+    if reference is None or not len(problem.limits.rows):
         return TerminalSet(P)
-    rest = _stage_at_rest(model, limits, reference)
-    return TerminalSet(P, *admissible_set(model, K, limits, rest))
+    region = admissible_set(model, K, problem.limits, _stage_at_rest(problem, reference))
+    return TerminalSet(P, *problem.restored_region(region))
 
 
-def _consistent_models(controller: MPC, model: OneStep, disturbance_bound: float) -> ModelSet:
+def _consistent_models(problem: Standardised, disturbance_bound: Values) -> ModelSet:
     """Return the models that the controller's log allows."""
-    data = controller.predictor.logged()
-    if not data or model.offset.any():
+    data = problem.controller.predictor.logged()
+    if not data or problem.model.offset.any():
         raise ValueError("A robust design needs a predictor on data, without affine=True.")
-    bound = float(as_positive(disturbance_bound, "disturbance_bound"))
-    known, outputs = regression_rows(data, model.sizes.lag)
-    return ModelSet.consistent_with(known, outputs, bound)
+    _, p, lag, _ = problem.model.sizes
+    standard = problem.standard
+    bound = as_levels(disturbance_bound, p, "disturbance_bound")
+    known, outputs = standard.regression_rows(data, lag)
+    with standard.checking(bound):
+        return ModelSet.consistent_with(known, outputs, bound / standard.y_spread)
 
 
-def _stage_at_rest(model: OneStep, limits: Limits, reference: Reference) -> np.ndarray:
+def _stage_at_rest(problem: Standardised, reference: Reference) -> np.ndarray:
     """Return the stage at the setpoint, which must be strictly inside the limits."""
     if reference.u is None and reference.y is not None:
         raise ValueError("A terminal set needs the equilibrium input too: Reference(u=..., y=...).")
+    model = problem.model
+    limits = problem.limits
     setpoint = [np.asarray(rows, float)[0] for rows in reference.rows(model.sizes, 1)]
-    rest = model.steady @ np.concatenate(setpoint)
+    rest = model.steady @ problem.standard.standardised(np.concatenate(setpoint))
     level = limits.rows @ rest
     if np.any((level <= limits.lower) | (level >= limits.upper)):
         raise ValueError(

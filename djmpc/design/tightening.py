@@ -11,8 +11,8 @@ import numpy as np
 from djmpc.arrays import Values, as_levels, require_concrete
 from djmpc.controllers.mpc import MPC
 from djmpc.design.prediction_error import one_step_error
-from djmpc.design.stage import stage_limits
-from djmpc.design.tube import inside_tube, roomiest_tube, signal_range, worst_effects
+from djmpc.design.standardised import Standardised
+from djmpc.design.tube import SignalRange, inside_tube, roomiest_tube, signal_range, worst_effects
 from djmpc.identification.one_step import OneStep
 from djmpc.predictors.segmented import Segmented
 from djmpc.predictors.spc import SPC
@@ -43,26 +43,39 @@ def tighten(controller: MPC, noise_bound: Values, *, feedback: bool = True) -> M
     """
     require_concrete((controller, noise_bound), _NAME)
     expect(controller, MPC, "controller", "MPC(predictor, cost)")
-    m, p, lag, horizon = controller.sizes
+    _, p, lag, horizon = controller.sizes
     noise = as_levels(noise_bound, p, "noise_bound")
     data = controller.predictor.logged()
     if not data or controller.steps_per_solve != 1:
         raise ValueError("tighten needs a predictor on data, and steps_per_solve=1.")
     predictor = SPC(data, lag=lag, horizon=1, affine=controller.predictor.has_offset)
-    model = OneStep.of(predictor)
-    limits = stage_limits(controller, _NAME)
+    problem = Standardised.of(controller, predictor, _NAME)
+    model = problem.model
+    limits = problem.limits
     allowed = signal_range(model, limits, _NAME)
-
-    signal_noise = np.r_[np.zeros(m), noise]
-    to_known = model.steady[:-p]
-    lowest_measured = to_known @ (allowed.lowest - signal_noise)
-    highest_measured = to_known @ (allowed.highest + signal_noise)
-    error = one_step_error(predictor, model, noise, lowest_measured, highest_measured)
+    error = _standard_error(problem, predictor, noise, allowed)
+    standard_noise = noise / problem.standard.y_spread
 
     def margins(K: np.ndarray) -> np.ndarray:
         total = np.cumsum(worst_effects(model, K, limits, error), axis=0)
-        return total + np.abs(limits.rows[:, -p:]) @ noise
+        return total + np.abs(limits.rows[:, -p:]) @ standard_noise
 
     remedy = "record stronger or cleaner data, or use calibrate"
-    tube = roomiest_tube(model, limits, allowed.widths, margins, feedback=feedback, remedy=remedy)
-    return inside_tube(controller, Segmented(predictor, horizon=horizon), model, limits, tube)
+    tube = roomiest_tube(problem, allowed.widths, margins, feedback=feedback, remedy=remedy)
+    return inside_tube(problem, Segmented(predictor, horizon=horizon), tube)
+
+
+def _standard_error(
+    problem: Standardised, predictor: SPC, noise: np.ndarray, allowed: SignalRange
+) -> np.ndarray:
+    """Bound the one-step error of each standard output, while the true signals are `allowed`."""
+    m, p, _, _ = predictor.sizes
+    standard = problem.standard
+    signal_noise = np.r_[np.zeros(m), noise]
+    to_known = problem.model.steady[:-p]
+    lowest_measured = to_known @ (standard.restored(allowed.lowest) - signal_noise)
+    highest_measured = to_known @ (standard.restored(allowed.highest) + signal_noise)
+    model = OneStep.of(predictor)
+    with standard.checking(noise):
+        error = one_step_error(predictor, model, noise, lowest_measured, highest_measured)
+    return error / standard.y_spread

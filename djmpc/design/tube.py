@@ -8,12 +8,11 @@ from scipy.optimize import linprog
 
 from djmpc.controllers.mpc import MPC
 from djmpc.design.invariant import admissible_set, extremes
-from djmpc.design.stage import Limits, stage_weight
+from djmpc.design.stage import Limits
+from djmpc.design.standardised import Standardised
 from djmpc.identification.one_step import OneStep
 from djmpc.matrices import spectral_radius
 from djmpc.predictors.interface import Predictor
-from djmpc.problem.constraints import Bounds
-from djmpc.problem.parts import Constraint
 from djmpc.problem.terminal import TerminalSet
 
 STEPS = 2000
@@ -22,6 +21,10 @@ _INPUT_PRICES = np.logspace(-2, 3, 11)
 """Of the regulators that are tried: the weight of the inputs, relative to the outputs."""
 _LEAST_WIDTH = 1e-9
 """Keeps the depth inside a constraint defined if that has one side and no margin."""
+_DECIMALS = 8
+"""Of the program for the deepest equilibrium. If there are many, rounding must not pick one."""
+_TIE = 1e-7
+"""Feedbacks often leave the very same depth. The first of those wins, whatever the rounding."""
 
 
 class Tube(NamedTuple):
@@ -85,8 +88,7 @@ def worst_effects(model: OneStep, K: np.ndarray, limits: Limits, bound: np.ndarr
 
 
 def roomiest_tube(
-    model: OneStep,
-    limits: Limits,
+    problem: Standardised,
     widths: np.ndarray,
     margins_under: Callable[[np.ndarray], np.ndarray],
     *,
@@ -94,6 +96,7 @@ def roomiest_tube(
     remedy: str,
 ) -> Tube:
     """Try no feedback and a range of regulators, and return the one that leaves the most room."""
+    model = problem.model
     no_feedback = np.zeros((model.sizes.inputs, model.states))
     gains = [no_feedback]
     if feedback:
@@ -104,50 +107,35 @@ def roomiest_tube(
             "The data's model is unstable, so errors grow for ever. Use feedback=True."
         )
 
-    tubes = [_deepest_tube(model, limits, K, margins_under(K)) for K in stable_gains]
-    best = max(tubes, key=lambda tube: tube.depth)
+    tubes = [_deepest_tube(model, problem.limits, K, margins_under(K)) for K in stable_gains]
+    deepest = max(tube.depth for tube in tubes)
+    best = next(tube for tube in tubes if tube.depth >= deepest - _TIE)
     if best.depth <= 0:
-        narrowing = best.margins[-1].round(4)
-        problem = f"The tightened set is empty: the constraints narrow by {narrowing}."
+        narrowing = ", ".join(f"{margin:.3g}" for margin in best.margins[-1] * problem.limit_units)
+        cause = f"The tightened set is empty: the constraints narrow by [{narrowing}]."
         if feedback:
-            raise ValueError(f"{problem} Widen the bounds, {remedy}.")
-        raise ValueError(f"{problem} Widen the bounds, use feedback=True, {remedy}.")
+            raise ValueError(f"{cause} Widen the bounds, {remedy}.")
+        raise ValueError(f"{cause} Widen the bounds, use feedback=True, {remedy}.")
     return best
 
 
-def terminal_weight(controller: MPC, model: OneStep) -> np.ndarray | None:
-    """Return the Riccati terminal cost, if the controller asks for any terminal ingredient."""
-    if controller.terminal is None:
-        return None
-    P, _ = model.regulator(stage_weight(controller))
-    return P
-
-
-def inside_tube(
-    controller: MPC, predictor: Predictor, model: OneStep, limits: Limits, tube: Tube
-) -> MPC:
+def inside_tube(problem: Standardised, predictor: Predictor, tube: Tube) -> MPC:
     """Return the controller with narrowed bounds, and an invariant set at the end of its plans."""
-    horizon = controller.sizes.horizon
-    P = terminal_weight(controller, model)
+    horizon = problem.controller.sizes.horizon
+    P = problem.terminal_weight()
     region = admissible_set(
-        model, tube.K, limits, tube.rest, margin=lambda step: tube.margins[horizon + step]
+        problem.model,
+        tube.K,
+        problem.limits,
+        tube.rest,
+        margin=lambda step: tube.margins[horizon + step],
     )
-    return controller.replace(
+    region = problem.restored_region(region)
+    return problem.controller.replace(
         predictor=predictor,
-        constraints=narrowed(controller, tube.margins[:horizon]),
+        constraints=problem.narrowed(tube.margins[:horizon]),
         terminal=TerminalSet(P, *region) if len(region.rows) else TerminalSet(P),
     )
-
-
-def narrowed(controller: MPC, margins: np.ndarray) -> list[Constraint]:
-    """Return the constraints with the hard ones moved inwards. A margin of -inf drops a row."""
-    constraints = []
-    for constraint in controller.constraints:
-        if isinstance(constraint, Bounds):
-            own, margins = np.split(margins, [constraint.channels(controller.sizes)], axis=1)
-            constraint = constraint.narrowed(own, controller.sizes)
-        constraints.append(constraint)
-    return constraints
 
 
 def _regulator(model: OneStep, widths: np.ndarray, input_price: float) -> np.ndarray:
@@ -179,10 +167,10 @@ def _deepest_tube(model: OneStep, limits: Limits, K: np.ndarray, margins: np.nda
     depth = np.eye(sides.shape[1])[-1]
     result = linprog(
         -depth,
-        A_ub=sides[finite],
-        b_ub=bounds[finite],
-        A_eq=balance,
-        b_eq=model.offset,
+        A_ub=sides[finite].round(_DECIMALS),
+        b_ub=bounds[finite].round(_DECIMALS),
+        A_eq=balance.round(_DECIMALS),
+        b_eq=model.offset.round(_DECIMALS),
         bounds=(None, None),
     )
     if not result.success:

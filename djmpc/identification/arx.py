@@ -39,14 +39,28 @@ def long_lag(data: Sequence[Trajectory], least: int) -> int:
     return max(least, min(_MAX_LONG_LAG, supported))
 
 
-def fit_arx(known: np.ndarray, outputs: np.ndarray, lag: int, *, affine: bool) -> OneStep:
+def fit_arx(
+    known: np.ndarray, outputs: np.ndarray, lag: int, *, affine: bool, rounding: float = 0.0
+) -> OneStep:
     """Return the least-squares model of the rows from `regression_rows`."""
     p = outputs.shape[1]
     m = (known.shape[1] - lag * p) // (lag + 1)
+    theta, offset = fit_map(known, outputs, affine=affine, rounding=rounding)
+    return OneStep(theta, offset, Sizes(inputs=m, outputs=p, lag=lag, horizon=1))
+
+
+def fit_map(
+    known: np.ndarray, outputs: np.ndarray, *, affine: bool, rounding: float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the gain and the offset from rows of `known` to those of `outputs`.
+
+    Directions in which `known` moves by less than `rounding`, in spreads, get no gain.
+    """
     centre = known.mean(axis=0) if affine else np.zeros(known.shape[1])
-    level = outputs.mean(axis=0) if affine else np.zeros(p)
+    level = outputs.mean(axis=0) if affine else np.zeros(outputs.shape[1])
     centred = known - centre
     scale = np.linalg.norm(centred, axis=0)
-    scale[scale == 0] = 1
-    theta = np.linalg.lstsq(centred / scale, outputs - level, rcond=1e-11)[0].T / scale
-    return OneStep(theta, level - theta @ centre, Sizes(inputs=m, outputs=p, lag=lag, horizon=1))
+    is_still = np.ptp(known, axis=0) == 0 if affine else scale == 0
+    scale[is_still] = np.inf
+    gain = np.linalg.lstsq(centred / scale, outputs - level, rcond=1e-11 + rounding)[0].T / scale
+    return gain, level - gain @ centre

@@ -7,7 +7,7 @@ import numpy as np
 
 from djmpc.data.excitation import excitation
 from djmpc.data.trajectory import Trajectory
-from djmpc.identification.arx import fit_arx, regression_rows
+from djmpc.identification.arx import fit_arx, fit_map, regression_rows
 from djmpc.identification.selection import LAGS, prediction_windows
 
 _FITTING_SHARE = 0.7
@@ -104,10 +104,9 @@ def _predict_chained(
 def _predict_multi_step(
     fitting: Sequence[Trajectory], known: np.ndarray, lag: int, horizon: int
 ) -> np.ndarray:
-    regressors, outputs = prediction_windows(fitting, lag, horizon, affine=True)
-    scale = np.linalg.norm(regressors, axis=0) + 1e-300
-    gain = np.linalg.lstsq(regressors / scale, outputs, rcond=1e-11)[0]
-    return (known / scale) @ gain
+    regressors, outputs = prediction_windows(fitting, lag, horizon, affine=False)
+    gain, offset = fit_map(regressors, outputs, affine=True)
+    return known[:, 1:] @ gain.T + offset
 
 
 def _fit_in_percent(predicted: np.ndarray, actual: np.ndarray) -> np.ndarray:

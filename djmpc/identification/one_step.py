@@ -13,6 +13,12 @@ from djmpc.matrices import block_diag, spectral_radius, square_root
 from djmpc.predictors.interface import Predictor, Sizes, checked_prediction
 
 
+def stage_channels(inputs: int, outputs: int, lag: int) -> np.ndarray:
+    """Return the channel, inputs first, of each entry of a stage."""
+    u, y = np.split(np.arange(inputs + outputs), [inputs])
+    return np.r_[np.tile(u, lag), np.tile(y, lag), u, y]
+
+
 class OneStep(NamedTuple):
     """The model y = theta (ξ, u) + offset."""
 

@@ -7,8 +7,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.data.trajectory import Data, Trajectory, experiments
+from djmpc.identification.standard import Standard
 
 _MAX_WINDOWS = 20_000
+_LEAST_NOISE = 1.5e-9
+"""In spreads of a signal, like the next."""
+_EXACT_NOISE = 1.1e-6
+"""Data with less noise count as noise-free."""
+_EXACT_ROUNDINGS = 5
+"""So do data whose noise is within this multiple of their rounding."""
 
 
 class Order(NamedTuple):
@@ -35,8 +42,9 @@ def estimate_order(data: Data, depth: int = 10) -> Order | None:
         return None
 
     # A trace of noise makes exact data regular, and turns a rank into a count of correlations.
-    noise_floor = np.sqrt(np.finfo(logs[0].y.dtype).eps) / 10
-    windows = _scaled_windows(logs, 2 * depth, noise_floor)
+    standard = Standard.of_logs(logs, centred=True)
+    noise_floor = max(_LEAST_NOISE, standard.rounding)
+    windows = _standard_windows(logs, standard, 2 * depth, noise_floor)
     future_u = windows[:, :m, depth:].reshape(len(windows), -1)
     future_y = windows[:, m:, depth:]
     regressed_out = np.linalg.qr(np.c_[np.ones(len(windows)), future_u])[0]
@@ -49,19 +57,20 @@ def estimate_order(data: Data, depth: int = 10) -> Order | None:
     correlations = correlations_within(depth)
     order = len(correlations)
     lag = next(steps for steps in range(1, depth + 1) if len(correlations_within(steps)) >= order)
-    exact = order > 0 and bool(1 - correlations[0] < 1e5 * noise_floor**2 + 1e-12)
+    exact_noise = max(_EXACT_NOISE, _EXACT_ROUNDINGS * standard.rounding)
+    exact = order > 0 and bool(1 - correlations[0] < exact_noise**2)
     return Order(order, lag, exact)
 
 
-def _scaled_windows(logs: Sequence[Trajectory], length: int, noise: float) -> np.ndarray:
-    """Return (windows, channels, length) of u and y, scaled to unit spread, with `noise` added."""
-    signals = [np.hstack([log.u, log.y]).astype(float) for log in logs if len(log) >= length]
-    spread = np.vstack(signals).std(axis=0)
-    scale = np.where(spread > 0, spread, 1)
+def _standard_windows(
+    logs: Sequence[Trajectory], standard: Standard, length: int, noise: float
+) -> np.ndarray:
+    """Return (windows, channels, length) of the standard u and y, with `noise` added."""
+    signals = [np.hstack([log.u, log.y]) for log in logs if len(log) >= length]
     rng = np.random.default_rng(0)
     windows = []
     for signal in signals:
-        noisy = signal / scale + noise * rng.normal(size=signal.shape)
+        noisy = standard.standardised(signal) + noise * rng.normal(size=signal.shape)
         windows.append(sliding_window_view(noisy[:_MAX_WINDOWS], length, axis=0))
     return np.vstack(windows)
 

@@ -10,6 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.arrays import Values, as_count, require_concrete
 from djmpc.data.trajectory import Data, Trajectory, experiments
+from djmpc.identification.standard import Standard
+from djmpc.predictors.interface import Sizes
 from djmpc.predictors.robust import RobustHankel
 from djmpc.problem.weights import as_weight, weight_matrix
 
@@ -38,7 +40,7 @@ class _Trial(NamedTuple):
     ratio: float
     """λα / λσ."""
     residuals: np.ndarray
-    """The held-out errors, a row a window."""
+    """The held-out errors of the standard outputs, a row a window."""
 
 
 def select_predictor(
@@ -55,15 +57,19 @@ def select_predictor(
     and λα / λσ the best ratio at that lag. Prediction cannot tell the weights' common size, which
     sets how far the optimiser may bend the prediction; a rule of thumb sets it from the held-out
     errors and Q. Given a plant or a surrogate, `tune` does better, and this is a good start for it.
+
+    The predictor's ‖σ‖² adds up all outputs in their own units. So the choice is the same for any
+    units of the inputs and any common unit of the outputs: give those comparable sizes first.
     """
     logs = experiments(data)
     horizon = as_count(horizon, "horizon")
     require_concrete((logs, Q), "select_predictor")
     lags = sorted(as_count(lag, "lag") for lag in (LAGS if lags is None else lags))
 
+    standard = Standard.of_logs(logs, centred=affine)
     trials = {}
     for lag in lags:
-        if trial := _cross_validate(logs, lag, horizon, affine):
+        if trial := _cross_validate(logs, standard, lag, horizon, affine):
             trials[lag] = trial
     if not trials:
         raise ValueError(
@@ -73,9 +79,9 @@ def select_predictor(
         )
 
     errors = {lag: trial.error for lag, trial in trials.items()}
-    acceptable = _NEAR_BEST * min(errors.values()) + 1e-6
+    acceptable = _NEAR_BEST * min(errors.values()) + _negligible(standard)
     lag = next(lag for lag, error in errors.items() if error <= acceptable)
-    lambda_alpha = _lambda_alpha(trials[lag].residuals, Q, horizon)
+    lambda_alpha = _lambda_alpha(trials[lag].residuals, standard, Q, horizon)
     predictor = RobustHankel(
         [log for log in logs if len(log) >= lag + horizon],
         lag=lag,
@@ -111,22 +117,32 @@ def _windows(signals: Sequence[Array], depth: int) -> np.ndarray:
 
 
 def _cross_validate(
-    logs: Sequence[Trajectory], lag: int, horizon: int, affine: bool
+    logs: Sequence[Trajectory], standard: Standard, lag: int, horizon: int, affine: bool
 ) -> _Trial | None:
     """Return the trial of a lag, or None if too few windows would be left to fit on."""
-    known, wanted = prediction_windows(logs, lag, horizon, affine)
+    known, wanted = prediction_windows(logs, lag, horizon, affine=False)
     depth = lag + horizon
     fitting_windows = len(known) * (1 - 1 / _FOLDS) - 2 * depth
-    if fitting_windows <= 1.2 * known.shape[1]:
+    if fitting_windows <= 1.2 * (known.shape[1] + affine):
         return None
-    noisy = lag * logs[0].y.shape[1]
-    residuals = _held_out_errors(known, wanted, noisy, gap=depth)
-    spread = np.vstack([log.y for log in logs]).std(axis=0)
-    scale = np.tile(np.where(spread > 0, spread, 1), horizon)
-    errors = np.sqrt(np.mean((residuals / scale) ** 2, axis=(1, 2)))
+    energy = _energy(known[:, -lag * len(standard.y_spread) :])
+    # The ridge is the same for all outputs in the user's units, as the predictor's is.
+    slack = np.sqrt(energy) / np.tile(standard.y_spread, lag)
+
+    sizes = Sizes.of(logs[0], lag, horizon)
+    known = standard.take(sizes.regressor_channels).standardised(known)
+    known = np.c_[np.ones((len(known), int(affine))), known]
+    by_step = wanted.reshape(len(wanted), horizon, -1)
+    wanted = standard.outputs.standardised(by_step).reshape(wanted.shape)
+    residuals = _held_out_errors(known, wanted, slack, gap=depth)
+    errors = np.sqrt(np.mean(residuals**2, axis=(1, 2)))
     best = int(np.argmin(errors))
-    ratio = _RIDGES[best] * _energy(known, noisy)
-    return _Trial(float(errors[best]), ratio, residuals[best])
+    return _Trial(float(errors[best]), _RIDGES[best] * energy, residuals[best])
+
+
+def _negligible(standard: Standard) -> float:
+    """Return the error, relative to the outputs' spread, that says nothing about the lag."""
+    return max(1e-6, 10 * standard.rounding)
 
 
 def _samples_needed(log: Trajectory, lag: int, horizon: int) -> int:
@@ -137,30 +153,34 @@ def _samples_needed(log: Trajectory, lag: int, horizon: int) -> int:
     return int(1.6 * (depth * (m + 2) + lag * p)) + depth + 2
 
 
-def _energy(known: np.ndarray, noisy: int) -> float:
-    """Return the mean energy of the last `noisy` regressors, which are the past outputs."""
-    return float(len(known) * known[:, -noisy:].var(axis=0).mean()) or 1.0
+def _energy(past_outputs: np.ndarray) -> float:
+    """Return the mean energy of these columns."""
+    return float(len(past_outputs) * past_outputs.var(axis=0).mean()) or 1.0
 
 
-def _held_out_errors(known: np.ndarray, wanted: np.ndarray, noisy: int, gap: int) -> np.ndarray:
-    """Return the errors for each ridge on the last `noisy` regressors, and each window."""
+def _held_out_errors(
+    known: np.ndarray, wanted: np.ndarray, slack: np.ndarray, gap: int
+) -> np.ndarray:
+    """Return the errors for each ridge and window. `slack` is its root on the last regressors."""
     errors = np.empty((len(_RIDGES), *wanted.shape))
     windows = np.arange(len(known))
-    slack = np.eye(known.shape[1])[-noisy:] * np.sqrt(_energy(known, noisy))
+    penalty = slack[:, None] * np.eye(known.shape[1])[-len(slack) :]
     for fold in np.array_split(windows, _FOLDS):
         apart = (windows <= fold[0] - gap) | (windows >= fold[-1] + gap)  # No shared sample.
         basis, R = np.linalg.qr(known[apart])
-        targets = np.vstack([basis.T @ wanted[apart], np.zeros((noisy, wanted.shape[1]))])
+        targets = np.vstack([basis.T @ wanted[apart], np.zeros((len(slack), wanted.shape[1]))])
         for i, ridge in enumerate(_RIDGES):
-            gain = np.linalg.lstsq(np.vstack([R, np.sqrt(ridge) * slack]), targets)[0]
+            stacked = np.vstack([R, np.sqrt(ridge) * penalty])
+            sizes = np.maximum(np.linalg.norm(stacked, axis=0), 1)
+            gain = np.linalg.lstsq(stacked / sizes, targets)[0] / sizes[:, None]
             errors[i, fold] = wanted[fold] - known[fold] @ gain
     return errors
 
 
-def _lambda_alpha(residuals: np.ndarray, Q: Values, horizon: int) -> float:
+def _lambda_alpha(residuals: np.ndarray, standard: Standard, Q: Values, horizon: int) -> float:
     """At this weight, moving the prediction by its worst error costs about what that gains."""
-    p = residuals.shape[1] // horizon
-    stage_weight = weight_matrix(as_weight(Q, "Q"), p, "Q", float)[0]
-    weight = np.kron(np.eye(horizon), stage_weight)
+    spread = standard.y_spread
+    stage_weight, _ = weight_matrix(as_weight(Q, "Q"), len(spread), "Q", float)
+    weight = np.kron(np.eye(horizon), np.asarray(stage_weight) * np.outer(spread, spread))
     worst = np.linalg.eigvals(weight @ residuals.T @ residuals).real.max()
     return max(worst, 1e-30)

@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from scipy import stats
 
-from djmpc.arrays import as_count, as_key, as_probability, require_concrete
+from djmpc.arrays import as_count, as_key, as_probability, finite_part, require_concrete
 from djmpc.controllers.mpc import MPC
+from djmpc.predictors.interface import checked_prediction
 from djmpc.problem.constraints import OutputBounds
 from djmpc.problem.formulation import expect
 from djmpc.problem.soft import Soft
+from djmpc.problem.units import signal_scaling
+from djmpc.solvers.tolerances import rounding_error, tolerances
 from djmpc.studies.monte_carlo import monte_carlo
 from djmpc.studies.run import Run
 
@@ -64,6 +67,9 @@ def calibrate(
         return np.asarray(monte_carlo(violation, runs=runs, key=key, progress=False))
 
     worst = violations(np.zeros_like(lower), pilot_key).max(axis=0)
+    if worst.any():
+        # A bound that is met exactly is passed by rounding, which no margin of that size cures.
+        worst = np.maximum(worst, _least_margin(controller, lower, upper))
     found = None
     for margin in _candidate_margins(worst, width=upper - lower):
         risk_bound = _risk_bound(violations(margin, test_key), confidence)
@@ -93,6 +99,18 @@ def _tightest_bounds(controller: MPC) -> tuple[np.ndarray, np.ndarray]:
     lowers = np.asarray([lower[0] for lower, _ in limits])
     uppers = np.asarray([upper[0] for _, upper in limits])
     return lowers.max(axis=0), uppers.min(axis=0)
+
+
+def _least_margin(controller: MPC, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return, for each bounded output, a margin that is well above the error of a solve."""
+    predictor = controller.predictor
+    sizes = controller.sizes
+    prediction = checked_prediction(predictor)
+    scaling = signal_scaling(prediction, sizes, controller.constraints, predictor.logged())
+    level = jnp.abs(finite_part(jnp.array([lower, upper]))).max(axis=0)
+    of_solver = tolerances(prediction.gain.dtype).residual * scaling.spread[sizes.inputs :]
+    of_rounding = rounding_error(level.astype(prediction.gain.dtype))
+    return np.where(np.isfinite(lower) | np.isfinite(upper), of_solver + of_rounding, 0)
 
 
 def _candidate_margins(worst: np.ndarray, width: np.ndarray) -> np.ndarray:

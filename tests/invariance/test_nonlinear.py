@@ -199,4 +199,4 @@ def test_the_sqp_gives_the_same_loop_with_every_kind_of_constraint(dtype):
     assert loop.u[0, 0] == pytest.approx(0.3)
     assert loop.u[:, 0].max() == pytest.approx(0.6)
     assert loop.u[-1, 1] > 0.101
-    assert loop.y.max() == pytest.approx(0.65)
+    assert 0.649 < loop.y.max() <= 0.65  # It nears the equilibrium that lies on this bound.
