@@ -16,6 +16,7 @@ from djmpc.controllers.origin import Origin, step_up_to_date, without_bounds
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Memory, Record, carried_over, factorise, remember
 from djmpc.data.trajectory import Trajectory
+from djmpc.predictors.from_data import require_free_inputs
 from djmpc.predictors.interface import Predictor, Sizes, last_window
 from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import as_constraints, check_shapes, checked, expect, parts_of
@@ -77,6 +78,7 @@ class MPC(Controller):
         solver: Solver = DEFAULT_SOLVER,
     ) -> None:
         expect(predictor, Predictor, "predictor", "SPC(...) (a LiftedHankel takes NonlinearMPC)")
+        require_free_inputs(predictor)
         self.predictor = predictor
         self.cost = cost
         self.terminal = terminal

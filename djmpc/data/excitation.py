@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.arrays import as_count, is_concrete
-from djmpc.data.trajectory import Data, experiments
+from djmpc.data.trajectory import Data, Trajectory, experiments
 
 _BLOCK = 2048
 """Columns of the Hankel matrix that are factorised at a time."""
@@ -113,6 +113,12 @@ def excitation(data: Data, order: int, *, affine: bool = False) -> Excitation:
         samples_needed=factor.shape[1] + len(logs) * (order - 1),
         constant_inputs=tuple(logs[0].input_names[i] for i in np.flatnonzero(is_constant)),
     )
+
+
+def are_exciting(data: Data, channels: Sequence[int], order: int, *, affine: bool) -> bool:
+    """Whether these inputs, without the others, are persistently exciting."""
+    inputs = [np.asarray(log.u)[:, list(channels)] for log in experiments(data)]
+    return excitation([Trajectory(u, u[:, 0]) for u in inputs], order, affine=affine).ok
 
 
 def _highest_order(reaches: Callable[[int], bool], most: int) -> int:

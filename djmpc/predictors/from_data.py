@@ -3,15 +3,23 @@
 from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import all_finite, as_count, is_concrete
-from djmpc.data.excitation import excitation
+from djmpc.data.excitation import excitation, rank_tolerance
 from djmpc.data.hankel import hankel, hankel_factor
 from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Data, Trajectory, experiments
+from djmpc.predictors.coupled import (
+    FEWEST_INPUTS,
+    CoupledLog,
+    might_have_neighbour,
+    unspanned,
+    with_neighbours,
+)
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.status import Status, require
 
@@ -56,6 +64,20 @@ class DataPredictor(Predictor):
         if len(logs[0]) >= self.sizes.inputs:  # Else it is transposed, and the next check says so.
             self.sizes.check()
         self._check_lengths(logs)
+        try:
+            self.check_free_inputs()
+        except ValueError:
+            # Only a controller can tell whether the later inputs are a neighbour's outputs.
+            if not might_have_neighbour(logs, self.hankel_depth, affine=self.affine):
+                raise
+        else:
+            return
+        if is_concrete(self.data):
+            with_neighbours(self, inputs=1, neighbours=1).check_data()
+
+    def check_free_inputs(self) -> None:
+        """Raise unless concrete data suit a controller that chooses every input."""
+        logs = experiments(self.data)
         if is_concrete([experiment.u for experiment in logs]):
             report = excitation(logs, self.hankel_depth, affine=self.affine)
             if not report.ok:
@@ -92,6 +114,12 @@ class DataPredictor(Predictor):
 
     def logged(self) -> tuple[Trajectory, ...]:
         return experiments(self.data)
+
+    @property
+    def coupled(self) -> CoupledLog | None:
+        """The first log, if it is marked as one whose later inputs may depend on each other."""
+        first = self.logged()[0]
+        return first if isinstance(first, CoupledLog) else None
 
     @property
     def has_offset(self) -> bool:
@@ -153,6 +181,18 @@ class DataPredictor(Predictor):
         factor = hankel_factor(safe, self.hankel_depth, affine=self.affine)
         return factor, require(finite, Status.invalid_data)
 
+    def missing_directions(self, matrix: Array) -> tuple[Array, Bool[Array, ""]]:
+        """For a coupled log and a matrix with the rows of H, return what its inputs do not span.
+
+        Those are columns of the rows' own sizes. The flag says whether the log is rich enough.
+        """
+        assert self.coupled is not None
+        rows = matrix[: self.input_rows]
+        tolerance = rank_tolerance(matrix.dtype) + self.blur()
+        missing, rank = unspanned(rows, tolerance)
+        rich = self.coupled.is_rich(rows, rank, self.hankel_depth, tolerance)
+        return jnp.pad(missing, ((0, len(matrix) - len(rows)), (0, 0))), rich
+
     def hankel_matrix(self) -> Float[Array, "rows columns"]:
         """Return H itself."""
         matrix = hankel(self.data, self.hankel_depth)
@@ -198,3 +238,17 @@ class DataPredictor(Predictor):
         """Return the centre of each row of an affine H."""
         every_row = self.sizes._replace(lag=self.hankel_depth, horizon=0).regressor_channels
         return jnp.pad(self.centre()[every_row], (1, 0))
+
+
+def data_predictors(predictor: Any) -> list[DataPredictor]:
+    """Return the predictor, or those that it wraps, if they are built from one set of logs."""
+    nodes = jax.tree.leaves(predictor, is_leaf=lambda node: isinstance(node, DataPredictor))
+    found = [node for node in nodes if isinstance(node, DataPredictor)]
+    return [node for node in found if node.logged()[0].u.ndim == 2]
+
+
+def require_free_inputs(predictor: Any) -> None:
+    """Refuse a log that the constructor let pass because it might have been a subsystem's."""
+    for part in data_predictors(predictor):
+        if part.sizes.inputs >= FEWEST_INPUTS:
+            part.check_free_inputs()

@@ -12,6 +12,7 @@ from djmpc.arrays import is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.operations import with_value
+from djmpc.predictors.coupled import row_steps
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.predictors.interface import Prediction, checked_prediction
 from djmpc.solvers.linalg import compress, pinv, row_norms
@@ -134,6 +135,9 @@ class LeastSquaresPredictor(DataPredictor):
         rank = len(known) - jnp.trace(unspanned)
         unspanned_share = self.with_constant(jnp.diagonal(unspanned)[None])[0]
         inputs_free = unspanned_share[self.sizes.future_inputs].max() < SPAN_TOLERANCE
+        if self.coupled is not None:
+            _, inputs_free = self.missing_directions(factor)
+            gain, unspanned = self._for_coupled(known, wanted, gain)
         rich = inputs_free & overdetermined(rank, self.columns)
         return Fit(
             gain=self.as_gain(gain),
@@ -148,6 +152,24 @@ class LeastSquaresPredictor(DataPredictor):
                 status, self._require_resolved(known, rank), require(rich, Status.not_exciting)
             ),
         )
+
+    def _for_coupled(self, known: Array, wanted: Array, gain: Array) -> tuple[Array, Array]:
+        """Return a gain that is causal wherever that fits exactly, and what the windows miss.
+
+        Among dependent inputs, the shortest gain would lean on later ones.
+        """
+        steps = row_steps(self.sizes, affine=self.affine)[:, None]
+
+        def causal(step: Array) -> Array:
+            outputs = wanted.reshape(self.horizon, self.sizes.outputs, -1)[step]
+            shortest = gain.reshape(self.horizon, self.sizes.outputs, -1)[step]
+            fit = regress(jnp.where(steps <= step, known, 0), outputs, self.blur())
+            return jnp.where(row_norms(fit.residual)[:, None] == 0, fit.gain, shortest)
+
+        window = lax.stop_gradient(jnp.where(steps < 0, known, 0))
+        spanned = window @ regress(window, window, self.blur()).inverse
+        gain = lax.map(causal, jnp.arange(self.horizon)).reshape(gain.shape)
+        return gain, lax.stop_gradient(jnp.eye(len(known), dtype=known.dtype) - spanned)
 
     def _require_resolved(self, known: Array, rank: Array) -> Status:
         """Return `low_precision` if a direction was dropped that may have been more than rounding.

@@ -16,10 +16,15 @@ from djmpc.status import Status, require
 
 def regularised_factor(predictor: DataPredictor, matrix: Array) -> tuple[Array, Status]:
     """Return L with L Lᵀ = matrix matrixᵀ, for a matrix with the Hankel matrix's rows."""
+    rich = True
+    if predictor.coupled is not None:
+        # This leaves the price of every trajectory of the data as it is.
+        missing, rich = predictor.missing_directions(matrix)
+        matrix = jnp.hstack([matrix, missing])
     is_input = (jnp.arange(len(matrix)) < predictor.input_rows).astype(matrix.dtype)
     tolerance = rank_tolerance(matrix.dtype) + predictor.blur()
     L, exciting = triangular_factor(matrix, tolerance * is_input)
-    return L, require(exciting, Status.not_exciting)
+    return L, require(exciting & rich, Status.not_exciting)
 
 
 def from_triangular(predictor: DataPredictor, L: Array, status: Status) -> Prediction:

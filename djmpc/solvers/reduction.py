@@ -178,7 +178,9 @@ def reduce(qp: ParametricQP) -> Reduced:
 def _with_equalities_in_cost(qp: ParametricQP) -> ParametricQP:
     """Add the equalities' squares, so that the cost need only be definite where they hold."""
     E = qp.equalities.of_x
-    compliance = row_norms(E / jnp.sqrt(nonzero(diagonal(qp.hessian)))[None]) ** 2
+    curvature = diagonal(qp.hessian)
+    usual = 1 if qp.units is None else qp.units.cost / nonzero(qp.units.x) ** 2
+    compliance = row_norms(E / jnp.sqrt(jnp.where(curvature > 0, curvature, usual))[None]) ** 2
     weighted = lax.optimization_barrier(E.T / nonzero(compliance)[None])
     hessian = qp.hessian + weighted @ E
     linear = qp.linear + weighted @ qp.equalities.of_theta

@@ -54,3 +54,16 @@ def test_prbs_holds_and_multisine_keeps_to_its_band():
     assert list(np.flatnonzero(np.abs(np.fft.rfft(wave)) > 1e-9)) == list(range(10, 21))
     with pytest.raises(ValueError, match="band"):
         djmpc.signals.multisine(10, band=(0.01, 0.02), key=KEY)
+
+
+@pytest.mark.parametrize("kind", ["constant", "sine", "copy", "delayed copy"])
+def test_an_input_that_no_neighbour_could_give_is_refused_at_construction(kind):
+    first, second, y = np.random.default_rng(3).normal(size=(3, 80))
+    third = {
+        "constant": np.ones(80),
+        "sine": np.sin(np.arange(80)),
+        "copy": 2 * first,
+        "delayed copy": np.roll(first, 1),
+    }[kind]
+    with pytest.raises(ValueError, match="not persistently exciting"):
+        djmpc.SPC(djmpc.Trajectory(np.c_[first, second, third], y), lag=2, horizon=4)

@@ -13,9 +13,18 @@ from jaxtyping import Array
 
 from djmpc.arrays import Values, all_finite, precise
 from djmpc.controllers import receding, sample
-from djmpc.controllers.distributed.coordination import Agreement, Coordination
-from djmpc.controllers.distributed.groups import LocalProblem, grouped, input_counts, output_counts
-from djmpc.controllers.distributed.network import Memories, Network, Wiring
+from djmpc.controllers.distributed.groups import (
+    LocalProblem,
+    LocalProblems,
+    grouped,
+    input_counts,
+    local_problems,
+    output_counts,
+)
+from djmpc.controllers.distributed.interface import Agreement, Coordination
+from djmpc.controllers.distributed.logs import check_logs
+from djmpc.controllers.distributed.network import Memories, Network, Wiring, with_starts
+from djmpc.controllers.distributed.scales import Scales
 from djmpc.controllers.distributed.subsystem import Subsystem
 from djmpc.controllers.filtering import Sample, Window, blank_window
 from djmpc.controllers.interface import Controller, StepInfo, as_sample
@@ -41,6 +50,7 @@ class DistributedState(NamedTuple):
     memories: Memories
     carry: Any
     origin: Origin
+    scales: Scales | None
 
 
 class DistributedMPC(Controller):
@@ -81,9 +91,11 @@ class DistributedMPC(Controller):
             _check_fit(number, self.subsystems)
             solver = suitable_solver(solver, subsystem.predictor, subsystem.cost)
         self.solver = solver
-        for group in grouped(self.subsystems, self.coordination):
+        for group in grouped(self.subsystems):
             first = group.problems[0]
-            check_shapes(first.parts, first.predictor.sizes)
+            check_shapes([first.own], first.predictor.sizes)
+        self.coordination.check(self.sizes.outputs)
+        check_logs(self.subsystems)
 
     @property
     def sizes(self) -> Sizes:
@@ -155,17 +167,25 @@ def _checked(controller: DistributedMPC, reference: Reference) -> Reference:
 @eqx.filter_jit
 @precise
 def _init(controller: DistributedMPC, window: Window) -> DistributedState:
+    return _started(controller, _local_problems(controller, Reference()), window)
+
+
+def _local_problems(controller: DistributedMPC, reference: Reference) -> LocalProblems:
+    subsystems = controller.subsystems
+    return local_problems(subsystems, controller.coordination, controller.sizes, reference)
+
+
+def _started(controller: DistributedMPC, local: LocalProblems, window: Window) -> DistributedState:
+    """Factorise the local problems, and return the first state."""
     init_member = functools.partial(_init_member, controller.solver)
-    started = []
-    for group in grouped(controller.subsystems, controller.coordination):
-        wiring = group.wiring(controller.subsystems)
-        problem, memory = lax.map(init_member, (group.stacked(), wiring.local(*window)))
-        started.append((wiring, problem, memory))
-    wirings, problems, memories = zip(*started, strict=True)
+    wirings = local.wirings
+    pairs = zip(wirings, local.problems, strict=True)
+    started = [lax.map(init_member, (problem, wiring.local(*window))) for wiring, problem in pairs]
+    problems, memories = zip(*started, strict=True)
     held = Network(wirings, problems, references=()).announced(memories)
     carry = controller.coordination.start(held)
     origin = Origin.of(controller, held.dtype)
-    return DistributedState(wirings, problems, memories, carry=carry, origin=origin)
+    return DistributedState(wirings, problems, memories, carry, origin, local.scales)
 
 
 @eqx.filter_jit
@@ -186,10 +206,10 @@ def _init_member(solver: Solver, member: tuple[LocalProblem, Window]) -> tuple[R
     local, window = member
     record, start = factorise(
         local.condensed(),
-        local.own.for_rules(local.predictor.sizes),
+        local.constraints,
         solver,
         steps_per_solve=1,
-        predictor=local.predictor,
+        predictor=local.member.predictor,
         whole_plans=True,
     )
     return record, remember(record.rules, start, window, whole_plans=True)
@@ -208,7 +228,7 @@ def _agree(
             shares = shares.changed(u=held)
         references.append(shares)
     network = Network(state.wirings, state.problems, tuple(references))
-    return network, coordination.agree(network, state.memories, state.carry)
+    return network, coordination.agree(network, state.scales, state.memories, state.carry)
 
 
 @eqx.filter_jit
@@ -216,9 +236,13 @@ def _agree(
 def _step(
     controller: DistributedMPC, state: DistributedState, reference: Reference
 ) -> tuple[Array, Memories, Any, StepInfo]:
+    unchanged = state.origin.status(controller)
+    given = state
+    repriced = reference.price is not None and controller.coordination.needs_scales
+    if repriced:
+        state = _for_price(controller, state, reference)
     if not state.origin.trusted:
         unless = jax.vmap(Record.unless, in_axes=(0, None))
-        unchanged = state.origin.status(controller)
         state = state._replace(problems=tuple(unless(each, unchanged) for each in state.problems))
     network, agreement = _agree(controller.coordination, controller.sizes, state, reference)
     last = agreement.last
@@ -232,7 +256,18 @@ def _step(
         violation=last.violation,
         details={"subsystem_ok": last.statuses == Status.solved},
     )
-    return network.plant_inputs(inputs), last.memories, agreement.carry, info
+    memories = with_starts(last.memories, given.memories) if repriced else last.memories
+    return network.plant_inputs(inputs), memories, agreement.carry, info
+
+
+def _for_price(
+    controller: DistributedMPC, state: DistributedState, reference: Reference
+) -> DistributedState:
+    """Factorise again: a price sets the scale of the cost, and with it the penalty."""
+    window = blank_window(controller.sizes)
+    new = _started(controller, _local_problems(controller, reference), window)
+    memories = with_starts(state.memories, new.memories)
+    return state._replace(problems=new.problems, memories=memories, scales=new.scales)
 
 
 def _present_inputs(
@@ -268,41 +303,41 @@ def _observed(state: DistributedState, u: Array, y: Array, *, shared: Array) -> 
 @eqx.filter_jit
 @precise
 def _plan(controller: DistributedMPC, window: Window, reference: Reference) -> Plan:
-    state = _init(controller, window)
+    local = _local_problems(controller, reference)
+    state = _started(controller, local, window)
     network, agreement = _agree(controller.coordination, controller.sizes, state, reference)
     memories = agreement.last.memories
     return Plan(
         u=network.plant_inputs([memory.plan for memory in memories]),
         y=network.plant_outputs([memory.outputs for memory in memories]),
-        cost=_total_cost(controller, network, agreement),
+        cost=_total_cost(controller.solver, local, network, agreement),
         status=first_failure(require(all_finite(window), Status.not_finite), agreement.status),
         iterations=agreement.rounds,
         violation=agreement.last.violation,
     )
 
 
-def _total_cost(controller: DistributedMPC, network: Network, agreement: Agreement) -> Array:
+def _total_cost(
+    solver: Solver, local: LocalProblems, network: Network, agreement: Agreement
+) -> Array:
     """Return the sum of the subsystems' own objectives in the last round."""
-    groups = grouped(controller.subsystems, controller.coordination)
-    problems = [group.stacked() for group in groups]
     windows = [memory.window for memory in agreement.last.memories]
     extras = network.extras(*agreement.given)
-    by_group = zip(problems, windows, network.references, extras, strict=True)
-    own_cost = functools.partial(_own_cost, controller.solver)
+    by_group = zip(local.problems, windows, network.references, extras, strict=True)
+    own_cost = functools.partial(_own_cost, solver)
     return jnp.asarray(sum(lax.map(own_cost, members).sum() for members in by_group))
 
 
 def _own_cost(solver: Solver, member: tuple[LocalProblem, Window, Reference, Array]) -> Array:
     """Return the local objective, less what the coordination added to it."""
     local, window, reference, extra = member
-    constraints = local.own.for_rules(local.predictor.sizes)
-    plan, _ = receding.plan(local.condensed(), constraints, solver, window, reference, extra)
+    plan, _ = receding.plan(local.condensed(), local.constraints, solver, window, reference, extra)
     # With s = (1,), a signal's one coefficient is its value, and so the terms are numbers.
     u_past, y_past = window
     u = jnp.vstack([u_past, plan.u])[..., None]
     y = jnp.vstack([y_past, plan.y])[..., None]
     values = Signals(
-        sizes=local.predictor.sizes,
+        sizes=local.member.predictor.sizes,
         one=jnp.ones(1),
         u=u,
         y=y,

@@ -1,39 +1,55 @@
 """Sorts subsystems into groups of one structure, and finds their places in the plant."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from djmpc.controllers.distributed.coordination import Coordination, Coupling
+from djmpc.controllers.distributed.interface import Coordination, Coupling
 from djmpc.controllers.distributed.network import Wiring
+from djmpc.controllers.distributed.scales import Scales, Survey, survey
 from djmpc.controllers.distributed.subsystem import OwnParts, Subsystem
-from djmpc.predictors.interface import Predictor
+from djmpc.predictors.coupled import with_neighbours
+from djmpc.predictors.interface import Prediction, Predictor, Sizes
 from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import parts_of
+from djmpc.problem.parts import Constraint
+from djmpc.problem.reference import Reference
+
+
+class Member(NamedTuple):
+    """A subsystem on its own."""
+
+    predictor: Predictor
+    own: OwnParts
 
 
 class LocalProblem(NamedTuple):
     """What one subsystem solves: its own parts, and those that tie it to its neighbours."""
 
-    predictor: Predictor
-    own: OwnParts
+    member: Member
+    prediction: Prediction
     coupling: Coupling
+    doubt: Array | None
+    leeway: Array | None
 
     @property
-    def parts(self) -> tuple[OwnParts, Coupling]:
-        """All that is condensed with the prediction."""
-        return self.own, self.coupling
+    def constraints(self) -> list[Constraint]:
+        """Those that `Rules` reads."""
+        return self.member.own.for_rules(self.member.predictor.sizes)
 
     def condensed(self) -> Condensed:
         """Return the problem as a QP, with a reference for each step."""
-        prediction = self.predictor.prediction()
-        logs = self.predictor.logged()
-        return condense(prediction, self.predictor.sizes, self.parts, logs=logs, preview=True)
+        predictor, own = self.member
+        parts = dataclasses.replace(own, doubt=self.doubt, leeway=self.leeway), self.coupling
+        logs = predictor.logged()
+        return condense(self.prediction, predictor.sizes, parts, logs=logs, preview=True)
 
 
 class Group(NamedTuple):
@@ -41,9 +57,9 @@ class Group(NamedTuple):
 
     members: list[int]
     """Their positions among the subsystems."""
-    problems: list[LocalProblem]
+    problems: list[Member]
 
-    def stacked(self) -> LocalProblem:
+    def stacked(self) -> Member:
         """Return the problems as one, with members first in every leaf."""
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.problems)
 
@@ -64,13 +80,55 @@ class Group(NamedTuple):
         )
 
 
-def grouped(subsystems: Sequence[Subsystem], coordination: Coordination) -> list[Group]:
-    """Return the local problems, with like ones together."""
+class LocalProblems(NamedTuple):
+    """All that the subsystems solve, with an entry a group."""
+
+    wirings: tuple[Wiring, ...]
+    problems: tuple[LocalProblem, ...]
+    """With members first in every leaf."""
+    scales: Scales | None
+
+
+def local_problems(
+    subsystems: Sequence[Subsystem], coordination: Coordination, sizes: Sizes, reference: Reference
+) -> LocalProblems:
+    """Tie the subsystems of a plant of these sizes together. Only the reference's price is read."""
+    groups = grouped(subsystems)
+    wirings = tuple(group.wiring(subsystems) for group in groups)
+    members = [group.stacked() for group in groups]
+    predictions = [lax.map(_prediction, each.predictor) for each in members]
+    scales = None
+    if coordination.needs_scales:
+        prices = [wiring.prices(reference, sizes) for wiring in wirings]
+        fixed = lax.stop_gradient(list(zip(members, predictions, prices, strict=True)))
+        logged = [bool(group.problems[0].predictor.logged()) for group in groups]
+        scales = Scales.of(wirings, [lax.map(_survey, group) for group in fixed], logged)
+
+    settings = coordination.settings(scales, sizes.outputs)
+    problems = []
+    for wiring, member, prediction in zip(wirings, members, predictions, strict=True):
+        weights, doubt, leeway = jax.tree.map(wiring.by_column, settings)
+        coupling = Coupling(weights, type(coordination), member.own.inputs)
+        problems.append(LocalProblem(member, prediction, coupling, doubt, leeway))
+    return LocalProblems(wirings, tuple(problems), scales)
+
+
+def _prediction(predictor: Predictor) -> Prediction:
+    return predictor.prediction()
+
+
+def _survey(arguments: tuple[Member, Prediction, Array]) -> Survey:
+    (predictor, own), prediction, price = arguments
+    return survey(predictor, prediction, own, price)
+
+
+def grouped(subsystems: Sequence[Subsystem]) -> list[Group]:
+    """Return the subsystems, with like ones together."""
     groups = {}
     for number, inputs in enumerate(input_counts(subsystems)):
         subsystem = subsystems[number]
-        own = OwnParts(parts_of(subsystem), coordination.doubt, inputs)
-        problem = LocalProblem(subsystem.predictor, own, Coupling(coordination, inputs))
+        predictor = with_neighbours(subsystem.predictor, inputs, len(subsystem.neighbours))
+        problem = Member(predictor, OwnParts(parts_of(subsystem), inputs))
         leaves, structure = jax.tree.flatten(problem)
         shapes = tuple(jnp.shape(leaf) for leaf in leaves)
         group = groups.setdefault((structure, shapes), Group([], []))

@@ -40,6 +40,10 @@ class Wiring(eqx.Module):
         """The output of the plant that each of the group's columns of a table stands for."""
         return jnp.hstack([self.coupled, self.outputs]).ravel()
 
+    def by_column(self, values: Float[Array, " outputs"]) -> Float[Array, "members columns"]:
+        """Give each member's columns of a table the value of their output."""
+        return values[self.columns].reshape(len(self.members), -1)
+
     def own(self, inputs: Array) -> Array:
         """Return the members' own inputs, from all that their predictors take."""
         return inputs[..., : self.inputs.shape[1]]
@@ -57,10 +61,13 @@ class Wiring(eqx.Module):
     def references(self, reference: Reference, sizes: Sizes, *, priced: bool) -> Reference:
         """Return the members' references, stacked."""
         u, y = reference.rows(sizes, sizes.horizon)
-        price = None
-        if priced:
-            price, _ = self.local(reference.prices(sizes), jnp.zeros_like(y))
-        return Reference(*self.local(u, y), price=price)
+        return Reference(*self.local(u, y), price=self.prices(reference, sizes) if priced else None)
+
+    def prices(self, reference: Reference, sizes: Sizes) -> Float[Array, "members horizon inputs"]:
+        """Return the members' prices. Their copies of the neighbours' outputs have none."""
+        prices = reference.prices(sizes)
+        local, _ = self.local(prices, jnp.zeros((sizes.horizon, sizes.outputs), prices.dtype))
+        return local
 
 
 class Round(NamedTuple):
@@ -148,6 +155,12 @@ class Network(eqx.Module):
         """Return each group's values, one a member, in the order of the subsystems."""
         places = [wiring.members[:, None] for wiring in self.wirings]
         return _assemble(places, [value[:, None] for value in values])
+
+
+def with_starts(memories: Memories, others: Memories) -> Memories:
+    """Return the memories with the solvers' warm starts of `others`."""
+    pairs = zip(memories, others, strict=True)
+    return tuple(memory._replace(warm_start=other.warm_start) for memory, other in pairs)
 
 
 def _solve_member(arguments: tuple[Record, Memory, Reference, Array]) -> tuple[Memory, Status]:

@@ -4,14 +4,19 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from djmpc.arrays import as_count
+from djmpc.arrays import as_count, finite_part
+from djmpc.controllers.distributed.stopping import default_share
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.constraints import InputBounds, RateBounds
 from djmpc.problem.formulation import as_constraints, expect, parts_of
 from djmpc.problem.parts import Constraint, Cost, Part, Range, Signals, Terminal, Terms, as_rows
+
+_SAFETY = 4
+"""The errors of several steps and of several neighbours add up."""
 
 
 class Subsystem(eqx.Module):
@@ -55,13 +60,16 @@ class Subsystem(eqx.Module):
 class OwnParts(Cost, Constraint):
     """A subsystem's parts as one, shown only the first `inputs` inputs.
 
-    With `doubt`, each bound is narrowed by the most that an error of that size in each of the
-    neighbours' outputs can do to it.
+    `doubt` and `leeway` are errors in the neighbours' outputs, and then in its own. Each bound is
+    narrowed by the most that the neighbours' `doubt` can do to it. `leeway` widens only the bounds
+    that no decision of the subsystem reaches: an output that rides its bound passes it by what the
+    last sample's plans still disagreed, and its copies must not be bent to undo that.
     """
 
     parts: tuple[Part, ...]
-    doubt: Array | None
     inputs: int = eqx.field(static=True)
+    doubt: Float[Array, " columns"] | None = None
+    leeway: Float[Array, " columns"] | None = None
 
     @property
     def economic(self) -> bool:
@@ -100,12 +108,34 @@ class OwnParts(Cost, Constraint):
             variables, remaining = jnp.split(remaining, [part.variables(seen.sizes)])
             each.append(part.terms(seen, variables))
         total = Terms.joined(each)
-        if self.doubt is None:
-            return total
-
-        coupled = as_rows(signals.u_future[:, self.inputs :])
-        ranges = [_narrowed(limits, coupled, self.doubt) for limits in total.ranges]
+        ranges = total.ranges
+        if self.doubt is not None:
+            copies = signals.u_future[:, self.inputs :]
+            errors = _errors(copies, self.doubt[: copies.shape[1]], signals.one)
+            ranges = [_narrowed(limits, _effect(errors, limits)) for limits in ranges]
+        if self.leeway is not None:
+            ranges = [self._with_leeway(limits, signals, self.leeway) for limits in ranges]
         return total._replace(ranges=ranges)
+
+    def _with_leeway(self, limits: Range, signals: Signals, leeway: Array) -> Range:
+        """Widen the rows that hold nothing but the window and the copies."""
+        m, p, lag, _ = signals.sizes
+        copies = signals.u[:, self.inputs :]
+        window = signals.y[:lag]
+        in_copies = _errors(copies, leeway[: m - self.inputs], signals.one)
+        errors = as_rows(in_copies, _errors(window, leeway[-p:], signals.one))
+        is_given = as_rows(signals.one, signals.u[:lag], window, copies).any(axis=0)
+        decided = jnp.any(
+            limits.value != 0, axis=-1, where=jnp.broadcast_to(~is_given, limits.value.shape)
+        )
+
+        # Without a log an output has no spread, and so the bound's own size counts.
+        share = default_share(errors.dtype) * ~leeway[-p:].any()
+        value, lower, upper = limits
+        sizes = jnp.abs(finite_part(jnp.stack([lower, upper])))
+        margins = _SAFETY * (_effect(errors, limits)[None] + share * sizes)
+        below, above = lax.stop_gradient(jnp.where(decided[None], 0, margins))
+        return Range(value, lower - below, upper + above)
 
     def _own_sizes(self, sizes: Sizes) -> Sizes:
         return sizes._replace(inputs=self.inputs)
@@ -125,8 +155,18 @@ class OwnParts(Cost, Constraint):
         return [part for part in self.parts if isinstance(part, Constraint)]
 
 
-def _narrowed(limits: Range, coupled: Float[Array, "rows s"], doubt: Array) -> Range:
-    """Move the bounds inwards by the most that an error of `doubt` in each of `coupled` can do."""
-    value, lower, upper = limits
-    margin = doubt * jnp.abs(value @ coupled.T).sum(axis=-1)
-    return Range(value, lower + margin, upper - margin)
+def _errors(
+    signal: Float[Array, "steps c s"], sizes: Float[Array, " c"], one: Float[Array, " s"]
+) -> Float[Array, "rows s"]:
+    """Return the changes of s that move one sample of one channel by its size."""
+    scaled = as_rows(sizes.astype(signal.dtype)[None, :, None] * signal)
+    return jnp.where(one[None] == 0, scaled, 0)
+
+
+def _effect(errors: Float[Array, "rows s"], limits: Range) -> Array:
+    """Return the most that these changes of s, of either sign, can do to each row."""
+    return jnp.abs(limits.value @ errors.T).sum(axis=-1)
+
+
+def _narrowed(limits: Range, margin: Array) -> Range:
+    return Range(limits.value, limits.lower + margin, limits.upper - margin)
