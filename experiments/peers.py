@@ -41,6 +41,7 @@ def smallest_form(controller: djmpc.MPC) -> SmallestForm:
     """Eliminate the equalities, and the directions that no bound sees."""
     condensed = mpc.condensed(controller)
     qp = jax.tree.map(np.asarray, condensed.qp(condensed.signals.u_future[0], 0))
+    assert not condensed.frame.shift.any(), "θ is taken to hold the signals as they are."
     E, P, G = qp.equalities.of_x, qp.hessian, qp.rows.of_x
     free = null_space(E) if len(E) else np.eye(len(P))
     particular = -np.linalg.pinv(E) @ qp.equalities.of_theta

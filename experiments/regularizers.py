@@ -184,7 +184,8 @@ def record_of(
     case: Benchmark, builder: Builder, data: djmpc.Trajectory, weights: Array, noise: Array
 ) -> Given:
     predictor = build(case, builder, data, weights, noise)
-    found, sizes = predictor.prediction(), predictor.sizes
+    sizes = predictor.sizes
+    found = predictor.prediction().uncentred(sizes)
     spread, penalty = found.spread, found.penalty
     if spread.shape[1] > len(spread):
         spread = jnp.linalg.qr(spread.T, mode="r").T

@@ -53,5 +53,5 @@ class DeePC(Regularised):
             first_failure(status, exciting),
             spread=square_spread(beyond_rounding(residual, wanted, self.blur())),
             penalty=self.with_constant(inverse),
-            centre=self.centre() if self.affine else None,
+            centre=self.centre(),
         )

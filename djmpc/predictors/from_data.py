@@ -44,8 +44,8 @@ class DataPredictor(Predictor):
     """A predictor on the Hankel matrix of `data`, with depth `lag + horizon`.
 
     Its rows are ordered (1 if affine, inputs, outputs), so that the future outputs come last. If
-    it is affine, it factorises the data less their mean. That is a change of basis, which
-    `on_regressor` and `as_gain` undo.
+    it is affine, it factorises the data less their mean. That is a change of basis, and
+    its `Prediction` carries the `centre`.
     """
 
     data: Trajectory | tuple[Trajectory, ...]
@@ -160,9 +160,9 @@ class DataPredictor(Predictor):
         """Return the mean and the spread of each input, and then each output."""
         return Scaling.of_logs(self.logged(), self.dtype)
 
-    def centre(self) -> Float[Array, " channels"]:
-        """Return what an affine predictor subtracts from each channel."""
-        return self.scaling().centre
+    def centre(self) -> Float[Array, " channels"] | None:
+        """Return what is subtracted from each channel, if anything is."""
+        return self.scaling().centre if self.affine else None
 
     def blur(self) -> Float[Array, ""] | float:
         """Return the share of a row that is rounding because centring has removed its level."""
@@ -175,8 +175,8 @@ class DataPredictor(Predictor):
         safe = [
             [jnp.where(finite, signal, 0).astype(self.dtype) for signal in pair] for pair in pairs
         ]
-        if self.affine:
-            u_centre, y_centre = jnp.split(self.centre()[None], [self.sizes.inputs], axis=1)
+        if (centre := self.centre()) is not None:
+            u_centre, y_centre = jnp.split(centre[None], [self.sizes.inputs], axis=1)
             safe = [[u - u_centre, y - y_centre] for u, y in safe]
         factor = hankel_factor(safe, self.hankel_depth, affine=self.affine)
         return factor, require(finite, Status.invalid_data)
@@ -205,39 +205,22 @@ class DataPredictor(Predictor):
 
     def centred(self, matrix: Array) -> Array:
         """Centre a matrix or a vector that has the rows of H."""
-        if not self.affine:
+        centre = self.centre()
+        if centre is None:
             return matrix
-        return matrix - jnp.tensordot(self._row_centres().astype(matrix.dtype), matrix[0], axes=0)
+        every_row = self.sizes._replace(lag=self.hankel_depth, horizon=0).regressor_channels
+        row_centres = jnp.pad(centre[every_row], (1, 0)).astype(matrix.dtype)
+        return matrix - jnp.tensordot(row_centres, matrix[0], axes=0)
 
     def with_constant(self, matrix: Array) -> Array:
         """Give a matrix a column for the constant in r, if H has no such row."""
         return matrix if self.affine else jnp.pad(matrix, ((0, 0), (1, 0)))
-
-    def on_regressor(self, matrix: Array) -> Array:
-        """Turn a map on the centred regressors' rows of H into one on r."""
-        if not self.affine:
-            return self.with_constant(matrix)
-        known, _ = self.split_future(self._row_centres().astype(matrix.dtype))
-        return matrix.at[:, 0].add(-matrix @ known)
-
-    def as_gain(self, matrix: Array) -> Array:
-        """Like `on_regressor`, for a map to the centred future outputs."""
-        gain = self.on_regressor(matrix)
-        if not self.affine:
-            return gain
-        _, wanted = self.split_future(self._row_centres().astype(matrix.dtype))
-        return gain.at[:, 0].add(wanted)
 
     def stacked(self, past: Trajectory, plan: Planned) -> Float[Array, " rows"]:
         """Return a window and a plan in the order of the rows of H, centred."""
         regressor = self.regressor(past, plan.u)
         known = regressor if self.affine else regressor[1:]
         return self.centred(jnp.concatenate([known, plan.y.astype(known.dtype).ravel()]))
-
-    def _row_centres(self) -> Float[Array, " rows"]:
-        """Return the centre of each row of an affine H."""
-        every_row = self.sizes._replace(lag=self.hankel_depth, horizon=0).regressor_channels
-        return jnp.pad(self.centre()[every_row], (1, 0))
 
 
 def data_predictors(predictor: Any) -> list[DataPredictor]:

@@ -1,7 +1,6 @@
 """A Hankel matrix cut down to the rank that a plant of known order gives it."""
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from djmpc.arrays import Values, as_count
@@ -47,9 +46,8 @@ class LowRankHankel(RobustHankel):
         if self.order > self.lag * self.sizes.outputs:
             raise ValueError(f"A window of lag = {lag} cannot determine {order} states. Raise lag.")
 
-    def centre(self) -> Array:
-        """Zero, since centring would change the singular values."""
-        return jnp.zeros_like(super().centre())
+    def centre(self) -> None:
+        """Centring would change the singular values."""
 
     def factor(self) -> tuple[Array, Status]:
         factor, status = super().factor()

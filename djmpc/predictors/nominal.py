@@ -35,5 +35,8 @@ class NominalHankel(ExactPredictor):
 
     def prediction(self) -> Prediction:
         fit = self.fit()
-        exact = fit.misfit < jnp.sqrt(jnp.finfo(fit.gain.dtype).eps) + _AMPLIFICATION * self.blur()
+        exact = (
+            fit.misfit
+            < jnp.sqrt(jnp.finfo(fit.centred_gain.dtype).eps) + _AMPLIFICATION * self.blur()
+        )
         return fit.prediction(require(exact, Status.inexact_data), window=fit.window)

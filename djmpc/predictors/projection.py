@@ -27,6 +27,6 @@ class ProjectedHankel(LeastSquaresPredictor):
 
     def prediction(self) -> Prediction:
         fit = self.fit()
-        (weight,), positive = positive_weights(fit.gain, self.lambda_alpha)
+        (weight,), positive = positive_weights(fit.centred_gain, self.lambda_alpha)
         spread = square_spread(fit.residual) / jnp.sqrt(weight)
         return fit.prediction(positive, spread=spread)

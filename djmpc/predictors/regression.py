@@ -14,7 +14,7 @@ from djmpc.data.trajectory import Data, Trajectory
 from djmpc.operations import with_value
 from djmpc.predictors.coupled import row_steps
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
-from djmpc.predictors.interface import Prediction, checked_prediction
+from djmpc.predictors.interface import Prediction, Sizes, checked_prediction
 from djmpc.solvers.linalg import compress, pinv, row_norms
 from djmpc.solvers.reduction import Consistency
 from djmpc.solvers.tolerances import COARSEST
@@ -43,9 +43,9 @@ class Regression(NamedTuple):
 class Fit(NamedTuple):
     """The least-squares map from the regressor to the future outputs."""
 
-    gain: Float[Array, "future_outputs r"]
+    sizes: Sizes
     centred_gain: Float[Array, "future_outputs r"]
-    """The same map for the signals less `centre`, to which the other fields refer too."""
+    """For the signals less `centre`, to which the other fields refer too."""
     centre: Float[Array, " channels"] | None
     window: Consistency
     """Met by the windows that the data span."""
@@ -57,6 +57,11 @@ class Fit(NamedTuple):
     """The pseudo-inverse of the regressors' rows."""
     rank: Float[Array, ""]
     status: Status
+
+    @property
+    def gain(self) -> Float[Array, "future_outputs r"]:
+        """For the signals as they are."""
+        return self.prediction().uncentred(self.sizes).gain
 
     def prediction(self, *statuses: Status, **fields: Any) -> Prediction:
         """Return the prediction with this gain. It also fails with any of the `statuses`."""
@@ -140,9 +145,9 @@ class LeastSquaresPredictor(DataPredictor):
             gain, unspanned = self._for_coupled(known, wanted, gain)
         rich = inputs_free & overdetermined(rank, self.columns)
         return Fit(
-            gain=self.as_gain(gain),
+            sizes=self.sizes,
             centred_gain=self.with_constant(gain),
-            centre=self.centre() if self.affine else None,
+            centre=self.centre(),
             window=self._window_conditions(known, unspanned),
             misfit=jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
             residual=residual,

@@ -59,7 +59,7 @@ class SparseHankel(LeastSquaresPredictor):
 
     def prediction(self) -> Prediction:
         fit = self.fit()
-        H = self.centred(finite_part(self.hankel_matrix())).astype(fit.gain.dtype)
+        H = self.centred(finite_part(self.hankel_matrix())).astype(fit.centred_gain.dtype)
         E = jnp.eye(len(H), self.output_rows, k=-self.input_rows, dtype=H.dtype)
         weights, positive = positive_weights(H, self.lambda_alpha, self.lambda_sigma)
         lambda_alpha, lambda_sigma = weights

@@ -67,8 +67,7 @@ class StochasticHankel(DataPredictor):
     def prediction(self, spread: Float[Array, "p k"] | None = None) -> Prediction:
         """With `spread`, each step's disturbance is that matrix times its share of z."""
         gain, _, status = _fit(self)
-        centre = self.centre() if self.affine else None
-        step = Prediction.of(gain, status, spread=spread, centre=centre)
+        step = Prediction.of(gain, status, spread=spread, centre=self.centre())
         return chain(step, self.sizes._replace(horizon=1), self.horizon)
 
     def logged_disturbances(self) -> Float[Array, "columns p"]:

@@ -32,8 +32,9 @@ def from_triangular(predictor: DataPredictor, L: Array, status: Status) -> Predi
     known = len(L) - predictor.future_rows
     inverse = solve_lower(L[:known, :known], jnp.eye(known, dtype=L.dtype))
     return Prediction.of(
-        predictor.as_gain(L[known:, :known] @ inverse),
+        predictor.with_constant(L[known:, :known] @ inverse),
         status,
         spread=L[known:, known:],
-        penalty=predictor.on_regressor(inverse),
+        penalty=predictor.with_constant(inverse),
+        centre=predictor.centre(),
     )
