@@ -43,6 +43,7 @@ nav:
       - logs.md
       - controllers.md
       - plant.md
+      - units.md
       - choosing.md
       - tuning.md
       - batches.md

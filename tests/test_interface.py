@@ -1,6 +1,7 @@
 """The interface that every release keeps. Add to `interface.txt`; never change or remove a line.
 
-The one exception is a new argument with a default, at the end of a line's own.
+The exceptions are a new argument with a default, at the end of a line's own, and a default that
+gave wrong results.
 """
 
 import dataclasses

@@ -54,7 +54,7 @@ class FinalControlError(Derived):
     def prediction(self) -> Prediction:
         fit = self.model.fit()
         doubt = ModelDoubt(
-            response=_error_response(fit.gain, self.sizes),
+            response=_error_response(fit.centred_gain, self.sizes),
             noise=fit.residual @ fit.residual.T / (self.model.columns - fit.rank),
             leverage=square_spread(fit.inverse.T).T,
         )

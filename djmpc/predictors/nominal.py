@@ -35,8 +35,6 @@ class NominalHankel(ExactPredictor):
 
     def prediction(self) -> Prediction:
         fit = self.fit()
-        exact = (
-            fit.misfit
-            < jnp.sqrt(jnp.finfo(fit.centred_gain.dtype).eps) + _AMPLIFICATION * self.blur()
-        )
+        rounding = jnp.sqrt(jnp.finfo(fit.misfit.dtype).eps) + _AMPLIFICATION * self.blur()
+        exact = fit.misfit < rounding
         return fit.prediction(require(exact, Status.inexact_data), window=fit.window)

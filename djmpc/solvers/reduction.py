@@ -284,7 +284,8 @@ def _resolves(qp: ParametricQP, gain: Float[Array, "outputs t"]) -> Bool[Array, 
         return jnp.array(True)
     leading = slice(qp.differentiated)
     noise = row_norms(gain[leading] * qp.units.rounding[None])
-    usual = row_norms(qp.outputs.of_x[leading] * qp.units.x[None])
+    terms = [qp.outputs.of_x * qp.units.x[None], qp.outputs.of_theta * qp.units.theta[None]]
+    usual = row_norms(jnp.hstack(terms)[leading])
     return jnp.all((_PEAK_NOISE * noise <= COARSEST * usual) | (usual == 0))
 
 

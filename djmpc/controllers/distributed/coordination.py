@@ -72,8 +72,8 @@ class ADMM(Coordination):
         within a factor of 30 of the default, beyond which the exchange would hardly move.
     tolerance
         The largest residual that is accepted, in the outputs' units: one number, or one for each.
-        No more than 1e-3 of an output's size is. By default 1e-8 of that size, and in float32 1e-5
-        or what rounding allows.
+        No more than 1e-3 of an output's size is. By default 1e-8 of that size, and in float32
+        1e-5 or what rounding allows.
     max_iterations
         The most exchanges in a sample.
     """
@@ -102,7 +102,7 @@ class ADMM(Coordination):
     def settings(self, scales: Scales | None, outputs: int) -> Settings:
         assert scales is not None
         leeway = stopping.usual_error(scales.scaling, self._tolerances(scales))
-        return Settings(self._penalties(scales), leeway=leeway)
+        return Settings(self._penalties(scales), leeway=leeway, delay=scales.delay)
 
     def _tolerances(self, scales: Scales) -> Array | None:
         if self.tolerance is None:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from djmpc.controllers.distributed.interface import Coordination, Coupling
+from djmpc.controllers.distributed.interface import Coordination, Coupling, Settings
 from djmpc.controllers.distributed.network import Wiring
 from djmpc.controllers.distributed.scales import Scales, Survey, survey
 from djmpc.controllers.distributed.subsystem import OwnParts, Subsystem
@@ -36,8 +36,7 @@ class LocalProblem(NamedTuple):
     member: Member
     prediction: Prediction
     coupling: Coupling
-    doubt: Array | None
-    leeway: Array | None
+    settings: Settings
 
     @property
     def constraints(self) -> list[Constraint]:
@@ -47,7 +46,8 @@ class LocalProblem(NamedTuple):
     def condensed(self) -> Condensed:
         """Return the problem as a QP, with a reference for each step."""
         predictor, own = self.member
-        parts = dataclasses.replace(own, doubt=self.doubt, leeway=self.leeway), self.coupling
+        _, doubt, leeway, delay = self.settings
+        parts = dataclasses.replace(own, doubt=doubt, leeway=leeway, delay=delay), self.coupling
         logs = predictor.logged()
         return condense(self.prediction, predictor.sizes, parts, logs=logs, preview=True)
 
@@ -107,9 +107,9 @@ def local_problems(
     settings = coordination.settings(scales, sizes.outputs)
     problems = []
     for wiring, member, prediction in zip(wirings, members, predictions, strict=True):
-        weights, doubt, leeway = jax.tree.map(wiring.by_column, settings)
-        coupling = Coupling(weights, type(coordination), member.own.inputs)
-        problems.append(LocalProblem(member, prediction, coupling, doubt, leeway))
+        local = jax.tree.map(wiring.by_column, settings)
+        coupling = Coupling(local.weights, type(coordination), member.own.inputs)
+        problems.append(LocalProblem(member, prediction, coupling, local))
     return LocalProblems(wirings, tuple(problems), scales)
 
 

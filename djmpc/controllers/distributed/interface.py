@@ -33,8 +33,9 @@ class Settings(NamedTuple):
     weights: Array
     """For `Coordination.terms`."""
     doubt: Array | None = None
-    """For `OwnParts`, as is the next."""
+    """For `OwnParts`, as are the next two."""
     leeway: Array | None = None
+    delay: Array | None = None
 
 
 class Coordination(eqx.Module):

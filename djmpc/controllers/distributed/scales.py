@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from djmpc.arrays import finite_part, nonzero
@@ -22,6 +23,7 @@ from djmpc.solvers.linalg import cholesky, diagonal, solve_cholesky
 
 _HOPS = 2
 """How many subsystems away an input may be that moves an output more cheaply than its owner's."""
+_ABOVE_TRACKING = 10
 _FAINTEST = 1e-3
 """Without logs, no output counts as smaller than this share of the one that costs most."""
 
@@ -38,6 +40,8 @@ class Survey(NamedTuple):
     copy_stiffness: Float[Array, " c"]
     gain: Float[Array, "p inputs"]
     """The largest effect of one sample of each of the predictor's inputs."""
+    delay: Float[Array, "p inputs"]
+    """The first step at which each of them has an effect, or else the horizon."""
     scaling: Scaling
 
 
@@ -49,6 +53,8 @@ class Scales(NamedTuple):
     """The logs'. An output without a log has the spread zero."""
     gains: tuple[Array, ...] | None
     """Each group's, if any output is without a log."""
+    delay: Float[Array, " outputs"]
+    """No input of the plant reaches this many leading steps of the output's plan."""
 
     @staticmethod
     def of(
@@ -68,6 +74,7 @@ class Scales(NamedTuple):
             stiffness=jnp.where(stiffness > 0, stiffness, usual_cost / spread**2),
             scaling=Scaling(centre, in_logs),
             gains=None if all(logged) else tuple(survey.gain for survey in surveys),
+            delay=_delay(network, surveys),
         )
 
     def sizes(self, network: Network, memories: Memories) -> Float[Array, " outputs"]:
@@ -109,14 +116,50 @@ def survey(predictor: Predictor, prediction: Prediction, own: OwnParts, price: A
     left_over = jnp.diagonal(hessian)[copies] - jnp.sum(on_copies * by_copies, axis=0)
 
     response = prediction.gain[:, sizes.future_inputs].reshape(horizon, p, horizon, m)
+    weight = diagonal(own.output_weight(p, hessian.dtype))
     return Survey(
-        weight=diagonal(own.output_weight(p, hessian.dtype)),
+        weight=weight,
         compliance=_largest_eigenvalues(jnp.einsum("sjtj->jst", compliance)),
         transfer=jnp.sum(transfer.reshape(horizon, p, horizon, -1) ** 2, axis=(0, 2)) / horizon,
-        copy_stiffness=jnp.abs(left_over).reshape(horizon, -1).mean(axis=0),
+        copy_stiffness=_copy_stiffness(left_over, weight, response[..., own.inputs :]),
         gain=jnp.abs(response).max(axis=(0, 2)),
+        delay=_first_effects(response, prediction.spread),
         scaling=scaling.take(slice(m, None)),
     )
+
+
+def _first_effects(response: Array, slack: Array) -> Float[Array, "p inputs"]:
+    """Count the leading steps that each input leaves alone. One that has a slack does not count."""
+    horizon, p, _, _ = response.shape
+    moved = jnp.any(response != 0, axis=2) | jnp.any(slack != 0, axis=1).reshape(horizon, p, 1)
+    return jnp.sum(jnp.cumsum(moved, axis=0) == 0, axis=0, dtype=response.dtype)
+
+
+def _delay(network: Network, surveys: Sequence[Survey]) -> Float[Array, " outputs"]:
+    """Return the least delay along any path from an input, through neighbours, to each output."""
+
+    def one_more_hop(_: int, delay: Array) -> Array:
+        earliest = []
+        for wiring, survey in zip(network.wirings, surveys, strict=True):
+            of_inputs = jnp.pad(delay[wiring.coupled], ((0, 0), (wiring.inputs.shape[1], 0)))
+            earliest.append(jnp.min(survey.delay + of_inputs[:, None], axis=2))
+        return network.plant_outputs(earliest)
+
+    never = network.plant_outputs([jnp.full_like(survey.weight, jnp.inf) for survey in surveys])
+    return lax.fori_loop(0, len(never), one_more_hop, never)
+
+
+def _copy_stiffness(
+    curvature: Float[Array, " copies"], weight: Float[Array, " p"], response: Array
+) -> Float[Array, " c"]:
+    """Return what moving a copy costs, but not far more than its effect on the outputs does.
+
+    A regulariser may make it very dear to move one of several dependent copies, but no plan does.
+    """
+    horizon = len(response)
+    stiffness = jnp.abs(curvature).reshape(horizon, -1).mean(axis=0)
+    tracking = jnp.einsum("p,sptc->c", weight, response**2) / horizon
+    return jnp.minimum(stiffness, jnp.where(tracking > 0, _ABOVE_TRACKING * tracking, jnp.inf))
 
 
 def _curvature(

@@ -26,8 +26,12 @@ _NOISE_OF_LEVEL = 10
 _NOISE_OF_SIZE = 1000
 """With the one above, the most that the rounding of the local solves is taken to explain."""
 
-_CONFLICT = 100
-"""The multiple of the default tolerance by which the subsystems' constraints may be in conflict."""
+_CONFLICT = 1e4
+"""The multiple of the default tolerance by which the subsystems' constraints may be in conflict.
+
+A plan that only just keeps a bound misses it a sample later by the tolerance. To make up for that,
+a copy moves by the tolerance over the coupling.
+"""
 
 _PATIENCE = 20
 _PROGRESS = 0.98

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import as_count, finite_part
 from djmpc.controllers.distributed.stopping import default_share
@@ -63,13 +63,15 @@ class OwnParts(Cost, Constraint):
     `doubt` and `leeway` are errors in the neighbours' outputs, and then in its own. Each bound is
     narrowed by the most that the neighbours' `doubt` can do to it. `leeway` widens only the bounds
     that no decision of the subsystem reaches: an output that rides its bound passes it by what the
-    last sample's plans still disagreed, and its copies must not be bent to undo that.
+    last sample's plans still disagreed, and its copies must not be bent to undo that. For the same
+    reason a bound is dropped if only copies within their `delay` could move it.
     """
 
     parts: tuple[Part, ...]
     inputs: int = eqx.field(static=True)
     doubt: Float[Array, " columns"] | None = None
     leeway: Float[Array, " columns"] | None = None
+    delay: Float[Array, " columns"] | None = None
 
     @property
     def economic(self) -> bool:
@@ -115,7 +117,21 @@ class OwnParts(Cost, Constraint):
             ranges = [_narrowed(limits, _effect(errors, limits)) for limits in ranges]
         if self.leeway is not None:
             ranges = [self._with_leeway(limits, signals, self.leeway) for limits in ranges]
+        if self.delay is not None:
+            ranges = [self._within_reach(limits, signals, self.delay) for limits in ranges]
         return total._replace(ranges=ranges)
+
+    def _within_reach(self, limits: Range, signals: Signals, delay: Array) -> Range:
+        """Free the rows that rest on settled copies, and on no decision of any subsystem."""
+        copies = signals.u_future[:, self.inputs :]
+        steps = jnp.arange(len(copies))[:, None]
+        is_settled = steps < delay[None, : copies.shape[1]]
+        settled = as_rows(is_settled[..., None] * copies).any(axis=0) & (signals.one == 0)
+        lag = signals.sizes.lag
+        is_given = as_rows(signals.one, signals.u[:lag], signals.y[:lag]).any(axis=0)
+        dropped = _involves(limits, settled) & ~_involves(limits, ~(settled | is_given))
+        value, lower, upper = limits
+        return Range(value, jnp.where(dropped, -jnp.inf, lower), jnp.where(dropped, jnp.inf, upper))
 
     def _with_leeway(self, limits: Range, signals: Signals, leeway: Array) -> Range:
         """Widen the rows that hold nothing but the window and the copies."""
@@ -125,9 +141,7 @@ class OwnParts(Cost, Constraint):
         in_copies = _errors(copies, leeway[: m - self.inputs], signals.one)
         errors = as_rows(in_copies, _errors(window, leeway[-p:], signals.one))
         is_given = as_rows(signals.one, signals.u[:lag], window, copies).any(axis=0)
-        decided = jnp.any(
-            limits.value != 0, axis=-1, where=jnp.broadcast_to(~is_given, limits.value.shape)
-        )
+        decided = _involves(limits, ~is_given)
 
         # Without a log an output has no spread, and so the bound's own size counts.
         share = default_share(errors.dtype) * ~leeway[-p:].any()
@@ -153,6 +167,11 @@ class OwnParts(Cost, Constraint):
 
     def _constraints(self) -> list[Constraint]:
         return [part for part in self.parts if isinstance(part, Constraint)]
+
+
+def _involves(limits: Range, entries: Bool[Array, " s"]) -> Array:
+    """Return whether each row depends on any of these entries of s."""
+    return jnp.any(limits.value != 0, axis=-1, where=jnp.broadcast_to(entries, limits.value.shape))
 
 
 def _errors(
