@@ -34,7 +34,7 @@ from djmpc.status import Status, first_failure, require
 _ROUND = 50
 """Iterations between attempts to polish."""
 _AIM = {8: 1e-12, 4: 4e-7}
-"""By bytes of precision. With 1-norms, a solution's error can be thousands of times its residual."""
+"""By bytes of precision. With 1-norms, the error can be thousands of times the residual."""
 _PATIENCE = 40
 """A search may take this many times as long for that aim as it took for its tolerance."""
 
