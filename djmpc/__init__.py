@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from djmpc import linalg, plants  # noqa: F401 (a released path)
+from djmpc.analysis.closed_loop import closed_loop
 from djmpc.analysis.diagnosis import diagnose
 from djmpc.conic.chaos import PolynomialChaosMPC
 from djmpc.conic.min_max import MinMaxMPC
@@ -34,6 +35,7 @@ from djmpc.design.sampling import tighten_by_sampling
 from djmpc.design.terminal import design_terminal
 from djmpc.design.tightening import tighten
 from djmpc.identification.selection import select_predictor
+from djmpc.identification.state_space import surrogates
 from djmpc.plants.noise import BoundedNoise, GaussianNoise
 from djmpc.predictors import liftings
 from djmpc.predictors.continuation import simulate_from_data
@@ -76,6 +78,7 @@ from djmpc.status import Status
 from djmpc.studies import domains, objectives
 from djmpc.studies.calibration import calibrate
 from djmpc.studies.monte_carlo import monte_carlo, sweep
+from djmpc.studies.requirements import Requirements
 from djmpc.studies.run import Run
 from djmpc.studies.simulation import record, simulate
 from djmpc.studies.tuning import tune
@@ -119,6 +122,7 @@ __all__ = [
     "RateBounds",
     "RealTime",
     "Reference",
+    "Requirements",
     "Rescaled",
     "RobustHankel",
     "Run",
@@ -138,6 +142,7 @@ __all__ = [
     "Trajectory",
     "backend",
     "calibrate",
+    "closed_loop",
     "design_terminal",
     "diagnose",
     "domains",
@@ -163,6 +168,7 @@ __all__ = [
     "simulate",
     "simulate_from_data",
     "solve_qp",
+    "surrogates",
     "sweep",
     "tighten",
     "tighten_by_chance",

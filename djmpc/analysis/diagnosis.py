@@ -3,24 +3,30 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from djmpc.analysis.unconstrained import LinearLaw, closed_loop_radius, linear_law
+from djmpc.analysis.closed_loop import ClosedLoop, unchecked_loop
+from djmpc.analysis.conditioning import Conditioning
+from djmpc.analysis.law import is_linear
+from djmpc.analysis.minimal import faintest
+from djmpc.analysis.modes import circle_width
 from djmpc.arrays import Values, require_concrete
 from djmpc.controllers.mpc import MPC, require_tracking
 from djmpc.data.excitation import Excitation, excitation
 from djmpc.data.trajectory import Trajectory
-from djmpc.identification.arx import fit_arx, long_lag, regression_rows
 from djmpc.identification.one_step import OneStep
 from djmpc.identification.order import Order, estimate_order
 from djmpc.identification.standard import Standard
+from djmpc.identification.state_space import StateSpaceFit
 from djmpc.plants.interface import Plant
+from djmpc.plants.linear import LinearPlant
 from djmpc.predictors.interface import Sizes, checked_prediction
+from djmpc.predictors.offset_free import OffsetFree
 from djmpc.problem.reference import Reference
-from djmpc.problem.terminal import ArtificialEquilibrium
+from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality
 from djmpc.problem.units import signal_scaling
 from djmpc.status import Status
 
@@ -51,11 +57,13 @@ class Diagnosis:
     excitation: Excitation | None
     order: int | None
     lag: int | None
+    loop: ClosedLoop | None = None
+    """The loop on which stability was judged, unless the controller has no linear law."""
 
     @property
     def stable(self) -> bool:
         """Whether the closed loop is stable while no bound is active."""
-        return self.spectral_radius < 1
+        return self.loop is not None and bool(self.loop.stable)
 
     @property
     def ok(self) -> bool:
@@ -86,7 +94,7 @@ def diagnose(
     plant: Plant | None = None,
     x0: Values | None = None,
 ) -> Diagnosis:
-    """Check the data, the setpoint, the conditioning and the stability of a controller.
+    """Check the data, the setpoint, the horizon, the conditioning and the stability of a loop.
 
     Parameters
     ----------
@@ -94,12 +102,11 @@ def diagnose(
         A setpoint, to check that it is an equilibrium.
     plant, x0
         The plant on which to judge stability, linearised at the state `x0` and the reference's
-        input. Without one it is judged on a long least-squares model of the data.
+        input. Without one it is judged on a state-space model of the data.
     """
     require_concrete((controller, reference, plant), "diagnose")
     require_tracking(controller, "diagnose")
     predictor = controller.predictor
-    model = OneStep.of(predictor)
     standard = _standard(controller)
 
     checks = []
@@ -113,30 +120,34 @@ def diagnose(
     if order:
         checks.append(_check_lag(order, controller.sizes, standard))
 
+    if plant is None:
+        system = _stand_in(controller)
+    else:
+        system = _linearised(plant, x0, reference, controller.sizes)
+    loop = unchecked_loop(controller, system.plant) if is_linear(controller) else None
+
     if isinstance(controller.terminal, ArtificialEquilibrium):
         text = "It need not be an equilibrium: the plan chooses one."
         checks.append(Check("setpoint", True, text))
     elif reference is not None:
-        checks.append(_check_setpoint(controller, reference, standard))
+        checks.append(_check_setpoint(controller, reference, standard, loop))
 
-    law = linear_law(controller)
-    checks.append(_check_conditioning(law))
+    if loop and isinstance(controller.terminal, TerminalEquality | ArtificialEquilibrium):
+        checks.append(_check_horizon(controller, loop))
 
-    if plant is None:
-        system = _stand_in(controller, order, standard)
-    else:
-        system = _linearised(plant, x0, reference, controller.sizes)
-    radius = closed_loop_radius(law, model, predictor.averaging, system.matrices)
-    checks.append(_check_stability(radius, system.description))
+    conditioning = Conditioning.of(controller)
+    checks.append(_check_conditioning(conditioning, loop))
+    checks.append(_check_stability(loop, system.description))
 
     return Diagnosis(
         checks=tuple(checks),
         assumptions=_assumptions(controller, order, reference, plant),
-        spectral_radius=radius,
-        condition_number=law.condition_number,
+        spectral_radius=_radius(loop),
+        condition_number=conditioning.number,
         excitation=richness,
         order=order.order if order else None,
         lag=order.lag if order else None,
+        loop=loop,
     )
 
 
@@ -167,12 +178,17 @@ def _check_lag(order: Order, sizes: Sizes, standard: Standard) -> Check:
     return _check("lag", enough, finding=finding, remedy="Raise lag.")
 
 
-def _check_setpoint(controller: MPC, reference: Reference, standard: Standard) -> Check:
+def _check_setpoint(
+    controller: MPC, reference: Reference, standard: Standard, loop: ClosedLoop | None
+) -> Check:
     """Compare the setpoint's output with the one at which the predictor rests under its input."""
     u_rows, y_rows = reference.rows(controller.sizes, 1)
     u = np.asarray(u_rows, float)[0]
     y = np.asarray(y_rows, float)[0]
     gain = np.asarray(checked_prediction(controller.predictor).gain, float)
+    if loop and loop.loop.law.status == Status.solved:
+        ignored = ~np.any(np.asarray(loop.loop.law.of_targets)[..., 1 : 1 + len(u)], axis=(0, 1))
+        u = _best_input(gain, controller.sizes, u, y, standard, ignored)
     change, drift = _distance_from_rest(gain, controller.sizes, u, y, standard)
     tolerance = _setpoint_tolerance(controller.predictor.logged(), y, standard)
     near = bool(np.all(np.abs(change) + drift <= tolerance))
@@ -192,6 +208,28 @@ def _shown(values: np.ndarray, spread: np.ndarray) -> str:
     decimals = 4 - np.round(np.log10(spread)).astype(int)
     rounded = [round(value, digits) + 0.0 for value, digits in zip(values, decimals, strict=True)]
     return "[" + " ".join(f"{value:.12g}" for value in rounded) + "]"
+
+
+def _best_input(
+    gain: np.ndarray,
+    sizes: Sizes,
+    u: np.ndarray,
+    y: np.ndarray,
+    standard: Standard,
+    free: np.ndarray,
+) -> np.ndarray:
+    """Choose the inputs whose reference the controller ignores, to bring y nearest to rest."""
+    m, p, lag, horizon = sizes
+    predicted = gain @ np.r_[1, np.tile(u, lag + horizon), np.tile(y, lag)]
+    spreads = np.tile(standard.y_spread, horizon)
+    of_u = gain[:, 1 : -lag * p].reshape(len(gain), -1, m).sum(axis=1) / spreads[:, None]
+    sizes_of_free = free * standard.spread[:m]
+    miss = (np.tile(y, horizon) - predicted) / spreads
+    # Without a cut-off, the rounding of a predictor that rests anywhere would steer.
+    shares = np.linalg.lstsq(
+        np.vstack([of_u * sizes_of_free, 1e-6 * np.eye(m)]), np.pad(miss, (0, m))
+    )[0]
+    return u + sizes_of_free * shares
 
 
 def _distance_from_rest(
@@ -230,13 +268,43 @@ def _setpoint_tolerance(
     return relative * size + 1e-12
 
 
-def _check_conditioning(law: LinearLaw) -> Check:
-    if not law.resolved:
-        return Check("conditioning", False, Status[Status.low_precision])
-    enough = law.digits > _MIN_DIGITS
+def _check_horizon(controller: MPC, loop: ClosedLoop) -> Check:
+    """A plan must be able to take the plant to rest before its last steps."""
+    m, _, lag, horizon = controller.sizes
+    given = [channel for part in controller.constraints for channel in part.given_inputs()]
+    A, B, _, _ = map(np.asarray, loop.loop.plant)
+    steering = _steps_to_any_state(A, B[:, ~np.isin(np.arange(m), given)])
+    resting = lag + isinstance(controller.terminal, ArtificialEquilibrium)
     finding = (
-        f"The condensed cost has condition number {law.condition_number:.2g}, "
-        f"which leaves {max(law.digits, 0):.0f} digits."
+        f"The plant needs {steering} steps to reach any state, and a plan rests for {resting}, "
+        f"which makes {steering + resting}; the horizon is {horizon}."
+    )
+    return _check("horizon", horizon >= steering + resting, finding=finding, remedy="Lengthen it.")
+
+
+def _steps_to_any_state(A: np.ndarray, B: np.ndarray) -> int:
+    """Return the controllability index."""
+    reached = np.zeros((len(A), 0))
+    newest = B / max(np.abs(B).max(initial=0), 1e-30)
+    for steps in range(len(A)):
+        for _ in range(2):  # The second pass restores the digits that the first one cancels.
+            newest = newest - reached @ (reached.T @ newest)
+        directions, sizes, _ = np.linalg.svd(newest, full_matrices=False)
+        directions = directions[:, sizes > 100 * faintest(A.dtype)]
+        if not directions.size:
+            return steps
+        reached = np.hstack([reached, directions])
+        newest = A @ directions
+    return len(A)
+
+
+def _check_conditioning(conditioning: Conditioning, loop: ClosedLoop | None) -> Check:
+    if loop and loop.status == Status.low_precision:
+        return Check("conditioning", False, Status[Status.low_precision])
+    enough = conditioning.digits > _MIN_DIGITS
+    finding = (
+        f"The condensed cost has condition number {conditioning.number:.2g}, "
+        f"which leaves {max(conditioning.digits, 0):.0f} digits."
     )
     return _check("conditioning", enough, finding=finding, remedy="Use float64, or raise R.")
 
@@ -244,8 +312,7 @@ def _check_conditioning(law: LinearLaw) -> Check:
 class _System(NamedTuple):
     """The linear plant on which stability is judged."""
 
-    matrices: Sequence[Any]
-    """A, B, C and D."""
+    plant: LinearPlant
     description: str
 
 
@@ -257,29 +324,41 @@ def _linearised(
     x = plant.initial_state(x0)
     u_rows, _ = (reference or Reference()).rows(sizes, 1)
     jacobians = jax.jacfwd(plant.step, (0, 1))(x, u_rows[0])
-    return _System(jax.tree.leaves(jacobians), "the given plant")
+    return _System(LinearPlant(*jax.tree.leaves(jacobians)), "the given plant")
 
 
-def _stand_in(controller: MPC, order: Order | None, standard: Standard) -> _System:
+def _stand_in(controller: MPC) -> _System:
     """Return a model of the data if there are any, and else the predictor's."""
     predictor = controller.predictor
     if data := predictor.logged():
         # The predictor's own first step shares its errors, and would hide what they cause.
-        window = controller.sizes.lag
-        lag = window if order and order.exact else long_lag(data, window)
-        model = fit_arx(*regression_rows(data, lag), lag, affine=True, rounding=standard.rounding)
-        return _System(model.matrices(), f"a lag-{lag} model of the data")
-    unwrapped = getattr(predictor, "predictor", predictor)
-    return _System(OneStep.of(unwrapped).matrices(), "the predictor's own model")
+        fit = StateSpaceFit.of(data, least_lag=controller.sizes.lag)
+        return _System(fit.plant, f"a model of the data with {fit.order} states")
+    unwrapped = predictor.predictor if isinstance(predictor, OffsetFree) else predictor
+    return _System(LinearPlant(*OneStep.of(unwrapped).matrices()), "the predictor's own model")
 
 
-def _check_stability(radius: float, system: str) -> Check:
-    stable = radius < 1
-    verdict = "stable" if stable else "unstable"
-    finding = (
-        f"With no bound active the loop on {system} is {verdict}: spectral radius {radius:.4f}."
-    )
+def _radius(loop: ClosedLoop | None) -> float:
+    """Return the radius of the law, even on a plant whose windows the controller would refuse."""
+    if loop is None or loop.loop.law.status != Status.solved:
+        return np.inf
+    return float(loop.loop.modes.radius)
+
+
+def _check_stability(loop: ClosedLoop | None, system: str) -> Check:
+    if loop is None:
+        return Check("stability", False, "With 1-norms there is no linear loop. Use simulate.")
+    if not loop.ok:
+        text = f"The controller cannot solve on {system}. {Status[loop.status]}"
+        return Check("stability", False, text)
+    radius = _radius(loop)
+    stable = bool(loop.stable)
+    marginal = not stable and radius < 1 + circle_width(loop.spectral_radius.dtype)
+    verdict = "is stable" if stable else "does not settle" if marginal else "is unstable"
+    finding = f"With no bound active the loop on {system} {verdict}: spectral radius {radius:.4f}."
     remedy = "Add a terminal ingredient, lengthen the horizon, or retune."
+    if marginal:
+        remedy = "Make the horizon longer than any dead time, or with redundant inputs give R > 0."
     return _check("stability", stable, finding=finding, remedy=remedy)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from djmpc.analysis.closed_loop import closed_loop
 from djmpc.controllers.mpc import MPC
 from djmpc.data.signals import uniform
 from djmpc.data.trajectory import Trajectory
@@ -21,6 +22,7 @@ from djmpc.problem.costs import QuadraticCost
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import TerminalEquality
 from djmpc.studies.monte_carlo import monte_carlo
+from djmpc.studies.requirements import Requirements
 from djmpc.studies.run import Run
 from djmpc.studies.simulation import record, simulate
 from djmpc.studies.tuning import Tuned, tune
@@ -29,6 +31,10 @@ SAMPLES = 400
 """The length of the experiment."""
 STEPS = 300
 """The length of a closed loop."""
+LONG_RUN = 20_000
+"""The length of the linear loop that shows what happens after that."""
+MAX_RADIUS = 0.995
+"""A time constant of 200 steps: no mode is much slower than the runs that the loss sees."""
 _FINAL_STEPS = 100
 _Q = 3.0
 _R = 1e-4
@@ -43,6 +49,9 @@ class Performance:
 
     weights: dict[str, Array]
     runs: Run
+    spectral_radius: float
+    long_run: np.ndarray
+    """The largest error of an output at each step, without noise and without bounds."""
 
     @property
     def mean_cost(self) -> float:
@@ -75,23 +84,34 @@ def demonstrate(*, seed: int, runs: int, on_stage: Callable[[Stage], None]) -> D
     input_key, noise_key, tuning_key, trial_key = jax.random.split(jax.random.key(seed), 4)
     plant = four_tank()
     noise = BoundedNoise(0.002)
-    reference = Reference(u=1.0, y=plant.steady_output(1.0))
+    level = plant.steady_output(1.0)
+    reference = Reference(u=1.0, y=level)
 
     on_stage("recording")
     data = record(plant, uniform(SAMPLES, 2, key=input_key), noise=noise, key=noise_key)
 
-    def closed_loop(weights: dict[str, Array], key: PRNGKeyArray) -> Run:
-        controller = _controller(data, weights)
-        return simulate(plant, controller, reference, steps=STEPS, noise=noise, key=key)
+    build = eqx.Partial(_controller, data)
+
+    def experiment(weights: dict[str, Array], key: PRNGKeyArray) -> Run:
+        return simulate(plant, build(weights), reference, steps=STEPS, noise=noise, key=key)
+
+    def performance(weights: dict[str, Array]) -> Performance:
+        trial = monte_carlo(eqx.Partial(experiment, weights), runs=runs, key=trial_key)
+        loop = closed_loop(build(weights), plant)
+        errors = loop.step_response(reference, steps=LONG_RUN).y - level[None]
+        return Performance(weights, trial, float(loop.spectral_radius), np.abs(errors).max(axis=1))
 
     on_stage("tuning")
     poor = {name: jnp.array(_POOR_WEIGHT, float) for name in ("lambda_alpha", "lambda_sigma")}
-    tuned = tune(lambda weights, key: closed_loop(weights, key).cost(_Q, _R), poor, key=tuning_key)
+    tuned = tune(
+        lambda weights, key: experiment(weights, key).cost(_Q, _R),
+        poor,
+        key=tuning_key,
+        require=Requirements(plant, build, max_radius=MAX_RADIUS),
+    )
 
     on_stage("trial")
-    before = monte_carlo(eqx.Partial(closed_loop, poor), runs=runs, key=trial_key)
-    after = monte_carlo(eqx.Partial(closed_loop, tuned.params), runs=runs, key=trial_key)
-    return Demonstration(Performance(poor, before), tuned, Performance(tuned.params, after))
+    return Demonstration(performance(poor), tuned, performance(tuned.params))
 
 
 def _controller(data: Trajectory, weights: dict[str, Any]) -> MPC:

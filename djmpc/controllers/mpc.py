@@ -15,12 +15,14 @@ from djmpc.controllers.interface import Controller, StepInfo, as_sample
 from djmpc.controllers.origin import Origin, step_up_to_date, without_bounds
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Memory, Record, carried_over, factorise, remember
+from djmpc.controllers.strictness import nan_if_invalid
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.from_data import require_free_inputs
 from djmpc.predictors.interface import Predictor, Sizes, last_window
 from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import as_constraints, check_shapes, checked, expect, parts_of
 from djmpc.problem.parts import Constraint, Cost, Terminal
+from djmpc.problem.reach import require_movable_equilibrium
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
 from djmpc.solvers.interface import Solver
@@ -91,6 +93,7 @@ class MPC(Controller):
                 f"{self.sizes.horizon}. Apply fewer steps, or lengthen the horizon."
             )
         check_shapes(parts_of(self), self.sizes)
+        require_movable_equilibrium(predictor, self.constraints, terminal)
 
     @property
     def sizes(self) -> Sizes:
@@ -195,7 +198,8 @@ def suitable_solver(solver: Solver, predictor: Any, cost: Any) -> Solver:
 def _plan(controller: MPC, window: Window, reference: Reference) -> Plan:
     problem = condensed(controller, preview=reference.looks_ahead(controller.sizes))
     plan, _ = receding.plan(problem, controller.constraints, controller.solver, window, reference)
-    return plan
+    u, y, cost = nan_if_invalid((plan.u, plan.y, plan.cost), plan.status)
+    return dataclasses.replace(plan, u=u, y=y, cost=cost)
 
 
 def as_it_stands(record: Record, origin: Origin, parts: Any, reference: Reference) -> Record:
@@ -221,7 +225,10 @@ def _step(controller: MPC, state: MPCState, reference: Reference) -> tuple[Array
     if record.steps_per_solve > 1 and record is not state.record:
         due = receding.is_due(record.rules, state.memory, record.steps_per_solve)
         due |= is_outdated(record, state.record)
-    return sample.step(record, state.memory, reference, due=due)
+    u, memory, info = sample.step(record, state.memory, reference, due=due)
+    if not state.origin.trusted:  # Else this is `simulate`, which judges the run as a whole.
+        u = nan_if_invalid(u, info.status)
+    return u, memory, info
 
 
 @quick_jit

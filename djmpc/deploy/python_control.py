@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from djmpc.analysis.closed_loop import ClosedLoop
+from djmpc.analysis.figures import Loop
 from djmpc.data.trajectory import Trajectory
 from djmpc.extras import optional
 from djmpc.plants.linear import LinearPlant
@@ -35,16 +37,49 @@ def from_control(source: Any, *, dt: float | None = None) -> Any:
     return LinearPlant(system.A, system.B, system.C, system.D)
 
 
-def to_control(source: LinearPlant | Trajectory | Run, *, dt: float | None = None) -> Any:
-    """Return a plant as a discrete `StateSpace`, or a trajectory or run as `TimeResponseData`."""
+def to_control(
+    source: LinearPlant | ClosedLoop | Trajectory | Run, *, dt: float | None = None
+) -> Any:
+    """Return a plant or a loop as a discrete `StateSpace`, and a log or run as `TimeResponseData`.
+
+    A loop from `closed_loop` has the inputs `u_reference`, `y_reference`, `load` and `noise`, and
+    the outputs `u` and `y`, all as deviations. With several steps a solve it steps from one solve
+    to the next, and each signal but the references holds all the samples between, oldest first.
+    """
     control = optional("control", "control", "to_control")
     if dt is not None and not dt > 0:
         raise ValueError("dt must be positive: python-control would take 0 for continuous time.")
     if isinstance(source, LinearPlant):
         return control.ss(*map(np.asarray, (source.A, source.B, source.C, source.D)), dt or True)
+    if isinstance(source, ClosedLoop) and source.ok.ndim == 0:
+        return _from_loop(control, source.loop, dt)
     if not isinstance(source, Trajectory | Run) or source.u.ndim != 2:
-        raise ValueError("to_control takes a LinearPlant, a Trajectory or a single Run.")
+        raise ValueError("to_control takes a LinearPlant, a Trajectory, or a single loop or Run.")
     return _to_response(control, source, dt)
+
+
+def _from_loop(control: Any, loop: Loop, dt: float | None) -> Any:
+    ports = loop.ports
+    m, p, _, _ = loop.law.layout.sizes
+    inputs = {
+        "u_reference": ports.targets[1 : 1 + m],
+        "y_reference": ports.targets[1 + m : 1 + m + p],
+        "load": ports.load,
+        "noise": ports.noise,
+    }
+    outputs = {"u": ports.u, "y": ports.y}
+
+    def places(signals: dict[str, np.ndarray]) -> np.ndarray:
+        return np.concatenate([place.ravel() for place in signals.values()])
+
+    def labels(signals: dict[str, np.ndarray]) -> list[str]:
+        return [f"{name}[{i}]" for name, place in signals.items() for i in range(place.size)]
+
+    system = loop.in_user_units().part(places(outputs), places(inputs))
+    period = True if dt is None else dt * ports.steps
+    return control.ss(
+        *map(np.asarray, system), period, inputs=labels(inputs), outputs=labels(outputs)
+    )
 
 
 def _from_response(response: Any) -> Trajectory | list[Trajectory]:

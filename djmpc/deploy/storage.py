@@ -35,6 +35,7 @@ from djmpc.files import write_atomically
 from djmpc.plants.linear import LinearPlant
 from djmpc.predictors.interface import Predictor
 from djmpc.problem.parts import Part
+from djmpc.problem.reach import ShortHorizonError
 from djmpc.problem.reference import Reference
 from djmpc.solvers.interface import Solver
 
@@ -224,7 +225,18 @@ class _Reader:
     def _part(self, kind: str, arguments: dict[str, Any]) -> Any:
         if kind not in self._known:
             raise ValueError(f"it holds a {kind}, which only a newer djmpc can know")
-        return self._known[kind](**self._values(arguments))
+        values = self._values(arguments)
+        try:
+            return self._known[kind](**values)
+        except ShortHorizonError as error:  # The first release saved such controllers.
+            warnings.warn(str(error), stacklevel=2)
+            bare = self._known[kind](**values | {"terminal": None})
+            return eqx.tree_at(
+                lambda mpc: mpc.terminal,
+                bare,
+                values["terminal"],
+                is_leaf=lambda node: node is None,
+            )
 
 
 def _arguments(part: Any) -> dict[str, Any]:

@@ -238,7 +238,7 @@ class Predictor(Jittable):
 
 def checked_prediction(predictor: Predictor) -> Prediction:
     """Return the predictor's uncentred record, or raise its failure if the values are concrete."""
-    prediction = _prediction(predictor)
+    prediction = unchecked_prediction(predictor)
     if is_concrete(prediction.status) and not np.asarray(prediction.status == Status.solved):
         raise ValueError(f"{type(predictor).__name__}: {Status[prediction.status]}")
     return prediction
@@ -277,5 +277,6 @@ def nan_if_failed(values: Array, status: Status) -> Array:
 
 @eqx.filter_jit
 @precise
-def _prediction(predictor: Predictor) -> Prediction:
+def unchecked_prediction(predictor: Predictor) -> Prediction:
+    """Return the predictor's uncentred record, with any failure as its status."""
     return predictor.prediction().uncentred(predictor.sizes)

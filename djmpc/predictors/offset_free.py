@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 from djmpc.arrays import Values, as_positive, is_concrete
 from djmpc.predictors.derived import Wrapper
 from djmpc.predictors.interface import Prediction, Predictor
+from djmpc.status import Status, first_failure, require
 
 
 class OffsetFree(Wrapper):
@@ -50,9 +51,10 @@ class OffsetFree(Wrapper):
         y_deviations = _less_oldest(lag, p)
         deviations = jnp.asarray(block_diag(0, u_deviations, y_deviations), dtype)
         y_average = np.eye(self.sizes.regressors, dtype=dtype)[-lag * p :][:p]
+        valid_rate = (self.rate > 0) & (self.rate <= 1)
         return Prediction.of(
             inner.gain @ deviations + np.tile(y_average, (horizon, 1)),
-            inner.status,
+            first_failure(inner.status, require(valid_rate, Status.invalid_weight)),
             spread=inner.spread,
             penalty=inner.penalty @ deviations,
             centre=inner.centre,  # Any would do, since only deviations enter.

@@ -6,17 +6,25 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
+from djmpc.controllers.strictness import strictly
+from djmpc.studies.boundary import Boundary, is_finite
 from djmpc.studies.execution import Program, map_runs
 from djmpc.studies.parameters import Parameters
+from djmpc.studies.requirements import Requirements
 
 _HELD_OUT_BATCHES = 4
+_TRIALS = 8
+"""A gradient that is not finite is mended with this many differences, or groups of runs."""
 
 
 class Score(NamedTuple):
     """How a point did on the held-out runs. Scores compare as tuples, and the lower is better."""
 
+    unmet: float
+    """By how much it misses the requirements."""
     diverged: float
     """The number of runs whose loss was NaN or inf."""
     objective: float
@@ -28,7 +36,7 @@ class Score(NamedTuple):
         return np.inf if self.diverged else self.objective
 
 
-_NOT_JUDGED = Score(diverged=np.inf, objective=np.inf)
+_NOT_JUDGED = Score(unmet=np.inf, diverged=np.inf, objective=np.inf)
 
 
 @dataclass
@@ -41,27 +49,50 @@ class Descent:
     history: list[float] = field(default_factory=list)
     best: Any = None
     best_score: Score = _NOT_JUDGED
+    last_met: Any = None
+    """The latest point that met the requirements."""
 
     @property
     def moved(self) -> bool:
         """Whether it has taken a step."""
         return self.previous is not None
 
-    def advance(self, value: float, gradient: Any, update: Callable[..., Any]) -> None:
-        """Take a step, given the objective and its gradient at the present point."""
+    def advance(
+        self, value: float, gradient: Any, boundary: Boundary | None, update: Callable[..., Any]
+    ) -> None:
+        """Take a step, given the objective, its gradient and the requirements at this point."""
         self.history.append(value)
-        if np.isfinite(value) and all(np.isfinite(leaf).all() for leaf in gradient):
-            self.previous = self.raw
-            updated = update(gradient, self.optimizer_state, self.raw)
-            self.raw, self.optimizer_state = jax.device_get(updated)
+        start = self.raw
+        usable = np.isfinite(value) and is_finite(gradient)
+        if boundary is None:
+            end = self._updated(gradient, update) if usable else None
+        else:
+            end = self._within(boundary, gradient if usable else None, update)
+        if end is not None:
+            self.previous = start
+            self.raw = end
         elif self.moved:  # Retreat towards the last point that could be evaluated.
-            self.raw = jax.tree.map(lambda a, b: np.asarray((a + b) / 2), self.raw, self.previous)
+            self.raw = jax.tree.map(lambda a, b: np.asarray((a + b) / 2), start, self.previous)
 
-    def keep_if_best(self, score: Score) -> None:
-        """Remember the present point if its `score` is the best so far."""
+    def keep_if_best(self, point: Any, score: Score) -> None:
+        """Remember a point if its `score` is the best so far."""
         if score < self.best_score:
-            self.best = self.raw
+            self.best = point
             self.best_score = score
+
+    def _updated(self, gradient: Any, update: Callable[..., Any]) -> Any:
+        end, self.optimizer_state = jax.device_get(update(gradient, self.optimizer_state, self.raw))
+        return end
+
+    def _within(self, boundary: Boundary, gradient: Any, update: Callable[..., Any]) -> Any:
+        """Return the end of a step that heeds the requirements, or None if there is no way on."""
+        if not boundary.known:
+            return None
+        if boundary.excess <= 0:
+            self.last_met = self.raw
+        if gradient is not None:
+            return boundary.corrected(self.raw, self._updated(boundary.along(gradient), update))
+        return boundary.corrected(self.raw, self.raw) if boundary.excess > 0 else None
 
 
 class _Evaluation(NamedTuple):
@@ -81,20 +112,41 @@ class Evaluator:
         loss: Callable[[Any, PRNGKeyArray], Any],
         objective: Callable[[Any], Array],
         parameters: Parameters,
+        requirements: Requirements | None,
         key: PRNGKeyArray,
         runs: int,
         devices: tuple[Any, ...],
     ) -> None:
         self.diverged = 0
+        self.bad_gradients = 0
         self.held_out_runs = _HELD_OUT_BATCHES * runs
         self._loss = loss
         self._objective = objective
         self._parameters = parameters
+        self._requirements = requirements
         self._key = key
         self._runs = runs
         self._devices = devices
         start = [domain.raw() for domain in parameters.domains]
         self._program = Program(_evaluate, self._arguments(start, self._batch(0)), devices)
+        self._of_requirements = None
+        if requirements is not None:
+            self._of_requirements = Program(_excess, (requirements, parameters, start), devices)
+
+    def works_at(self, raw: Any) -> bool:
+        """Whether the loss of any run in one batch is finite."""
+        return bool(_finite_runs(self._program(*self._arguments(raw, self._batch(0))).losses).any())
+
+    def boundaries(self, points: Sequence[Any]) -> list[Boundary | None]:
+        """Return the worst requirement at each point."""
+        if self._of_requirements is None:
+            return [None] * len(points)
+        steps = [domain.step for domain in self._parameters.domains]
+        calls = ((self._requirements, self._parameters, raw) for raw in points)
+        return [
+            Boundary(float(excess), slope, steps, jax.tree.map(float, figures))
+            for (excess, figures), slope in self._of_requirements.map(calls)
+        ]
 
     def train(self, descents: Sequence[Descent], step: int) -> list[tuple[float, Any]]:
         """Return each start's objective and gradient on this step's runs."""
@@ -110,27 +162,59 @@ class Evaluator:
                 refilled = np.resize(batch[finite], len(batch))
                 evaluation = self._program(*self._arguments(descent.raw, refilled))
             value = float(evaluation.value) if np.isfinite(evaluation.value) else np.inf
-            found.append((value, evaluation.gradient))
+            gradient = evaluation.gradient
+            if np.isfinite(value) and not is_finite(gradient):
+                self.bad_gradients += 1
+                gradient = self._mended_gradient(descent.raw, batch[finite])
+            found.append((value, gradient))
         return found
+
+    def _mended_gradient(self, raw: Any, runs: np.ndarray) -> Any:
+        """Take differences if the parameters are few, since leaving runs out is biased."""
+        flat, unflatten = ravel_pytree(raw)
+        if len(flat) > _TRIALS:
+            return self._gradient_of_others(raw, runs)
+        batch = np.resize(runs, self._runs)
+        flat = np.asarray(flat)
+        step = np.finfo(flat.dtype).eps ** (1 / 3)
+
+        def objective(point: np.ndarray) -> Any:
+            return self._program(*self._arguments(unflatten(point), batch)).value
+
+        moves = step * np.eye(len(flat), dtype=flat.dtype)
+        slopes = [(objective(flat + move) - objective(flat - move)) / (2 * step) for move in moves]
+        return jax.device_get(unflatten(np.array(slopes, flat.dtype)))
+
+    def _gradient_of_others(self, raw: Any, runs: np.ndarray) -> Any:
+        """Return the gradient without the runs that spoil it, unless all of them do."""
+
+        def gradient(runs: np.ndarray) -> Any:
+            return self._program(*self._arguments(raw, np.resize(runs, self._runs))).gradient
+
+        groups = np.array_split(runs, min(len(runs), _TRIALS))
+        good = [group for group in groups if is_finite(gradient(group))]
+        return gradient(np.concatenate(good or groups))
 
     def judge(self, descents: Sequence[Descent]) -> None:
         """Score each start on the held-out runs, and remember its best point."""
+        boundaries = self.boundaries([descent.raw for descent in descents])
+        points, misses = zip(*map(_to_judge, descents, boundaries), strict=True)
         batches = [self._batch(number) for number in range(_HELD_OUT_BATCHES)]
-        calls = (self._arguments(descent.raw, batch) for descent in descents for batch in batches)
+        calls = (self._arguments(point, batch) for point in points for batch in batches)
         evaluations = list(self._program.map(calls))
         for i, descent in enumerate(descents):
             own = evaluations[i * len(batches) : (i + 1) * len(batches)]
-            descent.keep_if_best(self._score(own))
+            descent.keep_if_best(points[i], self._score(own, misses[i]))
 
-    def _score(self, evaluations: Sequence[_Evaluation]) -> Score:
+    def _score(self, evaluations: Sequence[_Evaluation], unmet: float) -> Score:
         batches = [evaluation.losses for evaluation in evaluations]
         losses = jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
         finite = _finite_runs(losses)
         diverged = float(np.sum(~finite))
         if not finite.any():
-            return Score(diverged, np.inf)
+            return Score(unmet, diverged, np.inf)
         finite_losses = jax.tree.map(lambda leaf: leaf[finite], losses)
-        return Score(diverged, float(self._objective(finite_losses)))
+        return Score(unmet, diverged, float(self._objective(finite_losses)))
 
     def _batch(self, number: int) -> np.ndarray:
         return np.arange(number * self._runs, (number + 1) * self._runs, dtype=np.uint32)
@@ -154,8 +238,24 @@ def _evaluate(
         losses = map_runs(lambda key: loss(params, key), key, indices, devices)
         return objective(losses), losses
 
-    (value, losses), gradient = jax.value_and_grad(total, has_aux=True)(raw)
+    with strictly():
+        (value, losses), gradient = jax.value_and_grad(total, has_aux=True)(raw)
     return _Evaluation(value, losses, gradient)
+
+
+def _excess(requirements: Requirements, parameters: Parameters, raw: Any) -> Any:
+    return jax.value_and_grad(lambda raw: requirements.excess(parameters.at(raw)), has_aux=True)(
+        raw
+    )
+
+
+def _to_judge(descent: Descent, boundary: Boundary | None) -> tuple[Any, float]:
+    """Return the latest point that meets the requirements, or else the present one and its miss."""
+    if boundary is None or boundary.excess <= 0:
+        return descent.raw, 0.0
+    if descent.last_met is not None:
+        return descent.last_met, 0.0
+    return descent.raw, boundary.excess if np.isfinite(boundary.excess) else np.inf
 
 
 def _finite_runs(losses: Any) -> np.ndarray:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from djmpc.arrays import Values, as_finite
+from djmpc.arrays import Values, as_finite, nonzero
 
 __all__ = ["Bounded", "Free", "Positive", "PositiveDefinite"]
 
@@ -20,6 +20,9 @@ __all__ = ["Bounded", "Free", "Positive", "PositiveDefinite"]
 _POSITIVE_SPREAD = np.log(1e3).item()
 _BOUNDED_SPREAD = 3
 _DEFINITE_SPREAD = np.log(1e2).item()
+
+_NEAR_ZERO = 1e-3
+"""A weight leaves zero in steps of about this share of its neighbours, and then by factors."""
 
 _EXPONENT_RANGE = 0.9
 """The share of its type's range of exponents that a positive value may use."""
@@ -43,6 +46,10 @@ class Domain(eqx.Module):
     @abc.abstractmethod
     def scatter(self, offset: float) -> np.ndarray:
         """Return the unconstrained coordinates of another start, for an offset in [-1, 1]."""
+
+    def departure(self) -> np.ndarray:
+        """Return where the descent from the given start begins: there, unless that is an edge."""
+        return self.raw()
 
 
 class Free(Domain):
@@ -76,8 +83,7 @@ class Positive(Domain):
         return np.log(np.asarray(self.value))
 
     def constrain(self, raw: Array) -> Array:
-        limit = -_EXPONENT_RANGE * np.log(jnp.finfo(raw.dtype).tiny).item()
-        return jnp.exp(jnp.clip(raw, -limit, limit))
+        return _bounded_exp(raw)
 
     def scatter(self, offset: float) -> np.ndarray:
         return self.raw() + offset * _POSITIVE_SPREAD
@@ -137,6 +143,69 @@ class PositiveDefinite(Domain):
     def scatter(self, offset: float) -> np.ndarray:
         identity = np.eye(len(self.value), dtype=self.value.dtype)
         return self.raw() + offset * _DEFINITE_SPREAD * identity
+
+
+class NonNegative(Domain):
+    """Weights of which some are zero. Other starts take those to be like the largest, or one."""
+
+    def __init__(self, value: Values) -> None:
+        self.value = as_finite(value, "A tuned value")
+
+    def raw(self) -> np.ndarray:
+        value = np.asarray(self.value)
+        return np.log(np.where(value > 0, value, 1).astype(value.dtype))
+
+    def constrain(self, raw: Array) -> Array:
+        grown = _bounded_exp(jnp.where(self.value > 0, raw, jnp.abs(raw)))
+        from_zero = _NEAR_ZERO * nonzero(self.value.max()) * (grown - 1)
+        return jnp.where(self.value > 0, grown, from_zero)
+
+    def scatter(self, offset: float) -> np.ndarray:
+        factor = offset * _POSITIVE_SPREAD
+        from_zero = np.log1p(np.exp(factor) / _NEAR_ZERO)
+        return np.where(np.asarray(self.value) > 0, self.raw() + factor, from_zero)
+
+    def departure(self) -> np.ndarray:
+        return self.raw() + (np.asarray(self.value) == 0)
+
+
+class Semidefinite(Domain):
+    """A singular weight matrix, tuned like a `PositiveDefinite` one along its own axes."""
+
+    axes: Array
+    eigenvalues: NonNegative
+    step: ClassVar[float] = 0.15
+
+    def __init__(self, value: Values) -> None:
+        self.value = as_finite(value, "A tuned value")
+        matrix = np.asarray(self.value + self.value.T) / 2
+        diagonal = np.diag(matrix)
+        scale = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max() or 1))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        values[values < 100 * np.finfo(matrix.dtype).eps] = 0
+        # With the largest first, U can turn them towards the others.
+        self.axes = jnp.asarray(scale[:, None] * vectors[:, ::-1], matrix.dtype)
+        self.eigenvalues = NonNegative(values[::-1].astype(matrix.dtype))
+
+    def raw(self) -> np.ndarray:
+        return np.diag(self.eigenvalues.raw())
+
+    def constrain(self, raw: Array) -> Array:
+        U = jnp.tril(raw, -1) + jnp.eye(len(raw), dtype=raw.dtype)
+        factor = jnp.matmul(self.axes, U, precision="highest")
+        D = self.eigenvalues.constrain(jnp.diagonal(raw))
+        return jnp.matmul(factor * D[None], factor.T, precision="highest")
+
+    def scatter(self, offset: float) -> np.ndarray:
+        return np.diag(self.eigenvalues.scatter(offset))
+
+    def departure(self) -> np.ndarray:
+        return np.diag(self.eigenvalues.departure())
+
+
+def _bounded_exp(raw: Array) -> Array:
+    limit = -_EXPONENT_RANGE * np.log(jnp.finfo(raw.dtype).tiny).item()
+    return jnp.exp(jnp.clip(raw, -limit, limit))
 
 
 def is_definite(matrix: np.ndarray) -> bool:

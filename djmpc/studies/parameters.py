@@ -13,14 +13,40 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.plants.interface import Plant
 from djmpc.predictors.interface import Predictor
 from djmpc.predictors.rescaled import Rescaled
+from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.parts import Constraint, Part
-from djmpc.problem.terminal import TerminalSet
-from djmpc.studies.domains import Domain, Free, Positive, PositiveDefinite, is_definite
+from djmpc.problem.terminal import ArtificialEquilibrium, TerminalSet
+from djmpc.studies.domains import (
+    Domain,
+    Free,
+    NonNegative,
+    Positive,
+    PositiveDefinite,
+    Semidefinite,
+    is_definite,
+)
 
 _FACTS = (Trajectory, Plant, Constraint, TerminalSet)
 """These stay as they are, unless `where` picks them."""
 _PARTS = (Controller, Predictor, Part)
 """Of these only the weights are tuned, unless `where` picks them."""
+_OF_WEIGHTS = (QuadraticCost, InputMoveCost, ArtificialEquilibrium)
+"""Every leaf of these must stay positive semidefinite."""
+_PROBE = 0.1
+"""How far a zero is moved to see if it may be negative, as a share of its neighbours or of one."""
+
+
+class _Undecided(Free):
+    """A value on the edge of the weights, of which only the loss can tell whether it is one."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__(value)
+
+    def probe(self, sign: int) -> np.ndarray:
+        """Return the value a little inside the weights, or outside."""
+        value = np.asarray(self.value)
+        direction = np.eye(len(value)) if value.ndim == 2 else value == 0
+        return (value + sign * _PROBE * (value.max() or 1) * direction).astype(value.dtype)
 
 
 class _Weights(Free):
@@ -38,7 +64,10 @@ class Parameters(eqx.Module):
         if where is None:
             self.tree = _wrap_by_default(params)
         else:
-            self.tree = eqx.tree_at(where, params, replace_fn=_wrap_chosen)
+            weights = _known_weights(params)
+            self.tree = eqx.tree_at(
+                where, params, replace_fn=lambda tree: _wrap_chosen(tree, weights)
+            )
         if not self.domains:
             raise ValueError("params holds nothing to tune. Give floats, such as {'weight': 1.0}.")
 
@@ -55,6 +84,26 @@ class Parameters(eqx.Module):
             self.tree,
             is_leaf=_is_domain,
         )
+
+    def with_weights_found(self, works: Callable[[list[np.ndarray]], bool]) -> "Parameters":
+        """Keep each zero from turning negative if the loss `works` only on its positive side."""
+        domains = self.domains
+        inside = [each.probe(1) if isinstance(each, _Undecided) else each.raw() for each in domains]
+        undecided = {i: each for i, each in enumerate(domains) if isinstance(each, _Undecided)}
+        if not undecided or not works(inside):
+            return self
+        weights = [
+            each
+            for i, each in undecided.items()
+            if not works([*inside[:i], each.probe(-1), *inside[i + 1 :]])
+        ]
+        if not weights:
+            return self
+
+        def decided(node: Any) -> Any:
+            return _as_weight(node.value) if any(node is each for each in weights) else node
+
+        return jax.tree.map(decided, self, is_leaf=_is_domain)
 
     def starts(self, count: int, rng: np.random.Generator) -> list[list[np.ndarray]]:
         """Return the given start, then distinct others that cover each domain's range evenly."""
@@ -104,9 +153,19 @@ def _map_nodes(wrap: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = 
     return jax.tree.map(visit, tree, is_leaf=is_leaf)
 
 
-def _wrap_chosen(tree: Any) -> Any:
-    """Wrap every number in `tree`."""
-    return _map_nodes(_wrap_number, tree)
+def _known_weights(params: Any) -> list[Any]:
+    parts = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, _OF_WEIGHTS))
+    return jax.tree.leaves([part for part in parts if isinstance(part, _OF_WEIGHTS)])
+
+
+def _wrap_chosen(tree: Any, weights: Sequence[Any]) -> Any:
+    """Wrap every number in `tree`. Those that are among the `weights` stay such."""
+
+    def wrap(leaf: Any) -> Any:
+        is_weight = any(leaf is weight for weight in weights)
+        return _as_weight(leaf) if is_weight else _wrap_number(leaf)
+
+    return _map_nodes(wrap, tree)
 
 
 def _wrap_by_default(tree: Any) -> Any:
@@ -131,9 +190,11 @@ def _wrap_part(part: Any) -> Any:
         if isinstance(node, Rescaled):
             predictor = _wrap_by_default(node.predictor)
             return eqx.tree_at(lambda rescaled: rescaled.predictor, node, predictor)
+        if isinstance(node, _OF_WEIGHTS):
+            return _map_nodes(lambda leaf: _as_weight(leaf) if np.any(leaf) else leaf, node)
         return _wrap_weight(node)
 
-    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled))
+    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled, *_OF_WEIGHTS))
 
 
 def _wrap_number(leaf: Any) -> Any:
@@ -145,7 +206,21 @@ def _wrap_number(leaf: Any) -> Any:
         return PositiveDefinite(leaf)
     if np.all(value > 0):
         return Positive(leaf)
-    return Free(leaf)
+    return _Undecided(leaf) if _is_semidefinite(value) else Free(leaf)
+
+
+def _is_semidefinite(value: np.ndarray) -> bool:
+    if value.ndim < 2:
+        return bool(value.size and np.all(value >= 0))
+    rounding = 1e-6 * (np.abs(value).max(initial=0) or 1)
+    return value.ndim == 2 and is_definite(value + rounding * np.eye(*value.shape))
+
+
+def _as_weight(leaf: Any) -> Domain:
+    value = np.asarray(leaf)
+    if value.ndim == 2:
+        return PositiveDefinite(leaf) if is_definite(value) else Semidefinite(leaf)
+    return Positive(leaf) if np.all(value > 0) else NonNegative(leaf)
 
 
 def _wrap_weight(leaf: Any) -> Any:

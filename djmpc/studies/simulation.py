@@ -13,6 +13,7 @@ from djmpc.arrays import Values, as_count, as_finite, is_concrete
 from djmpc.compilation import is_tracing, nested_jit
 from djmpc.controllers.interface import Controller, StepInfo
 from djmpc.controllers.mpc import MPC
+from djmpc.controllers.strictness import nan_if_mostly_failed
 from djmpc.data.trajectory import Trajectory, as_signal, default_names
 from djmpc.operations import varying_alike
 from djmpc.plants.interface import Plant
@@ -243,10 +244,12 @@ def _closed_loop(
     x, state, *_ = varying_alike((x, state, draws, reference, eqx.filter(plant, eqx.is_array)))
     _, samples = lax.scan(sample, (x, state), (times, draws))
     u_wanted, y_wanted = jax.vmap(lambda step: reference.at(step, sizes).rows(sizes, 1))(times)
+    signals = samples.u, samples.y, samples.y_measured
+    u, y, y_measured = nan_if_mostly_failed(signals, samples.info.status)
     return Run(
-        u=samples.u,
-        y=samples.y,
-        y_measured=samples.y_measured,
+        u=u,
+        y=y,
+        y_measured=y_measured,
         status=samples.info.status,
         iterations=samples.info.iterations,
         violation=samples.info.violation,
