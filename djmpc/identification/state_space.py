@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from scipy.linalg import LinAlgError, solve_discrete_are
 
 from djmpc.arrays import as_count, as_key, require_concrete
 from djmpc.data.trajectory import Data, Trajectory, experiments
@@ -44,14 +45,23 @@ def surrogates(data: Data, *, count: int = 16, key: PRNGKeyArray) -> list[Linear
 
 
 class _Model(NamedTuple):
-    """x⁺ = A x + B u + K e and y = C x + D u + e, where x is `states` times the window."""
+    """x⁺ = A x + B u + w and y = C x + D u + v, where x is `states` times the window."""
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
-    K: np.ndarray
+    noise: np.ndarray
+    """The covariance of (w, v)."""
     states: np.ndarray
+
+    def kalman_gain(self) -> np.ndarray:
+        """Return the gain of the best one-step predictor."""
+        n = len(self.A)
+        noise = self.noise + 1e-6 * np.diag(np.diag(self.noise))  # It may be singular.
+        Q, S, R = noise[:n, :n], noise[:n, n:], noise[n:, n:]
+        P = solve_discrete_are(self.A.T, self.C.T, Q, R, s=S)
+        return np.linalg.solve(self.C @ P @ self.C.T + R, (self.A @ P @ self.C.T + S).T).T
 
 
 class _Rows(NamedTuple):
@@ -81,11 +91,12 @@ class _Rows(NamedTuple):
         known = np.c_[self.window @ states.T, self.u]
         following = np.c_[self.window, self.u, self.y] @ (states @ self.arx.shift).T
         of_y = np.linalg.lstsq(known, self.y)[0]
-        errors = self.y - known @ of_y
-        of_next = np.linalg.lstsq(np.c_[known, errors], following)[0]
-        A, B, K = np.split(of_next.T, [order, known.shape[1]], axis=1)
+        of_next = np.linalg.lstsq(known, following)[0]
+        A, B = np.split(of_next.T, [order], axis=1)
         C, D = np.split(of_y.T, [order], axis=1)
-        return _Model(A=A, B=B, C=C, D=D, K=K, states=states)
+        residuals = np.c_[following - known @ of_next, self.y - known @ of_y]
+        noise = residuals.T @ residuals / len(residuals)
+        return _Model(A=A, B=B, C=C, D=D, noise=noise, states=states)
 
 
 class StateSpaceFit(NamedTuple):
@@ -151,43 +162,69 @@ class _Judge(NamedTuple):
     """Of each experiment's rows."""
     floor: float
 
-    def criterion(self, model: _Model, undriven: int = 0) -> float:
-        """Return the Bayesian information criterion. No input moves `undriven` of the states."""
-        errors = self._errors(model)
-        if not np.all(np.abs(errors) < 1e100):
+    def criterion(self, model: _Model) -> float:
+        """Return the Bayesian information criterion."""
+        try:
+            errors = self._errors(model)
+        except (LinAlgError, ValueError):
             return np.inf
         n, m = model.B.shape
-        p = len(model.C)
-        covariance = np.cov(errors.T).reshape(p, p) + self.floor**2 * np.eye(p)
-        parameters = n * (m + 2 * p) - undriven * m
-        return len(errors) * np.linalg.slogdet(covariance)[1] + parameters * np.log(len(errors))
+        return self._information(errors, parameters=n * (m + 2 * len(model.C)))
 
     def drift(self, model: _Model) -> np.ndarray:
-        """Return the poles without whose drive by the inputs the model predicts as well."""
+        """Return the poles without whose drive by the inputs the model can predict as well."""
         found = np.zeros(0)
-        best = self.criterion(model)
+        if not np.isfinite(self.criterion(model)):
+            return found
+        n, m = model.B.shape
+        errors = self._errors(model)
+        whiten = np.linalg.inv(np.linalg.cholesky(self._covariance(errors)))
+        of_B = self._effects_of_B(model)
+        undriven = errors + of_B @ model.B.ravel()
+
+        def criterion(poles: np.ndarray) -> float:
+            effects = of_B @ np.kron(_without_modes(model.A, poles), np.eye(m))
+            effects = effects - effects.mean(axis=0)
+            B = np.linalg.lstsq(
+                (whiten @ effects).reshape(-1, n * m), (undriven @ whiten.T).ravel(), rcond=1e-9
+            )[0]
+            return self._information(undriven - effects @ B, parameters=(n - len(poles)) * m)
+
         poles = np.linalg.eigvals(model.A)
-        for pole in poles[poles.imag >= 0]:
-            tried = np.r_[found, np.unique([pole, pole.conjugate()])]
-            without = model._replace(B=_without_modes(model.A, tried) @ model.B)
-            criterion = self.criterion(without, undriven=len(tried))
-            if criterion < best:
-                found = tried
-                best = criterion
+        for pole in sorted(poles[poles.imag >= 0], key=abs, reverse=True):
+            found = min(found, np.r_[found, np.unique([pole, pole.conjugate()])], key=criterion)
         return found
+
+    def _information(self, errors: np.ndarray, parameters: int) -> float:
+        _, log_volume = np.linalg.slogdet(self._covariance(errors))
+        return len(errors) * log_volume + parameters * np.log(len(errors))
+
+    def _covariance(self, errors: np.ndarray) -> np.ndarray:
+        return np.atleast_2d(np.cov(errors.T)) + self.floor**2 * np.eye(errors.shape[1])
 
     def _errors(self, model: _Model) -> np.ndarray:
         rows = self.rows
+        K = model.kalman_gain()
         unexplained = (rows.y - rows.u @ model.D.T)[:_JUDGED_SAMPLES]
-        drive = rows.u[:_JUDGED_SAMPLES] @ model.B.T + unexplained @ model.K.T
-        observer = model.A - model.K @ model.C
-        starts = set(np.cumsum(self.lengths).tolist()) | {0}
-        x = np.zeros_like(drive)
-        with np.errstate(all="ignore"):
-            for t in range(len(x)):
-                anew = t in starts
-                x[t] = model.states @ rows.window[t] if anew else observer @ x[t - 1] + drive[t - 1]
-            return unexplained - x @ model.C.T
+        drive = rows.u[:_JUDGED_SAMPLES] @ model.B.T + unexplained @ K.T
+        starts = rows.window[:_JUDGED_SAMPLES] @ model.states.T
+        return unexplained - self._filtered(model.A - K @ model.C, drive, starts) @ model.C.T
+
+    def _effects_of_B(self, model: _Model) -> np.ndarray:
+        """Return how each entry of B moves each prediction."""
+        n = len(model.A)
+        drive = np.kron(np.eye(n)[None], self.rows.u[:_JUDGED_SAMPLES, None])
+        observer = model.A - model.kalman_gain() @ model.C
+        return model.C @ self._filtered(observer, drive, np.zeros_like(drive))
+
+    def _filtered(self, observer: np.ndarray, drive: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """Run x⁺ = observer x + drive. Each experiment begins at its row of `starts`."""
+        first_rows = set(np.cumsum(self.lengths).tolist())
+        x = starts.copy()
+        for t in range(1, len(x)):
+            if t not in first_rows:
+                x[t] = observer @ x[t - 1] + drive[t - 1]
+        return x
 
 
 def _free_response(arx: OneStep) -> np.ndarray:
