@@ -45,6 +45,7 @@ nav:
       - plant.md
       - units.md
       - choosing.md
+      - analysis.md
       - tuning.md
       - batches.md
       - troubleshooting.md

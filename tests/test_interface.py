@@ -11,6 +11,7 @@ import types
 from pathlib import Path
 
 import djmpc
+from djmpc.analysis.closed_loop import ClosedLoop
 from djmpc.analysis.diagnosis import Diagnosis
 from djmpc.conic.chaos import RandomPlan
 from djmpc.controllers.interface import StepInfo
@@ -28,7 +29,17 @@ MEMBERS = {
     *("update", "missing"),
 }
 """The methods and properties that are for users. The others serve the library's own parts."""
-RESULTS = Calibrated, Diagnosis, Excitation, RandomPlan, Solution, StepInfo, Summary, Tuned
+RESULTS = (
+    Calibrated,
+    Diagnosis,
+    Excitation,
+    RandomPlan,
+    Solution,
+    StepInfo,
+    Summary,
+    Tuned,
+    ClosedLoop,
+)
 STORED = "CostSum", "Estimated", "FirstStepSet"
 """Not exported, but saved files hold their names and arguments."""
 

@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 from djmpc.app.command import Result, output_path, say
 from djmpc.app.report import Report, Section
 from djmpc.commissioning.demonstration import (
+    LONG_RUN,
+    MAX_RADIUS,
     SAMPLES,
     STEPS,
     Demonstration,
@@ -27,7 +29,7 @@ def run(options: Namespace) -> Result:
     picture = output_path(options.picture, Path("djmpc-demo"), ".png")
     progress = {
         "recording": f"Recording {SAMPLES} noisy samples of the four-tank",
-        "tuning": "Tuning lambda_alpha and lambda_sigma through the closed loop",
+        "tuning": f"Tuning lambda_alpha and lambda_sigma, for a spectral radius below {MAX_RADIUS}",
         "trial": f"Running {options.runs:,} closed loops of {STEPS} steps, before and after",
     }
     found = demonstrate(
@@ -43,9 +45,10 @@ def _report(found: Demonstration, runs: int) -> Report:
     before = _facts(found.before)
     after = _facts(found.after)
     rows = [[name, before[name], after[name]] for name in before]
+    radius = found.after.spectral_radius
     verdict = (
         f"Tuning took the mean cost from {before['mean cost']:.2f} to {after['mean cost']:.2f}; "
-        "the true model without noise has 17.10."
+        f"the true model without noise has 17.10. The spectral radius is {radius:.4f}."
     )
     section = Section(f"Four-tank, {runs:,} runs each", table=[["", "before", "after"], *rows])
     return Report(
@@ -63,14 +66,17 @@ def _facts(performance: Performance) -> dict[str, float]:
         "mean cost": performance.mean_cost,
         "final error": performance.final_error,
         "failed solves": performance.failed_solves,
+        "spectral radius": performance.spectral_radius,
+        "long-run error": float(performance.long_run[-1]),
     }
 
 
 def _draw(found: Demonstration, runs: int) -> Figure:
-    layout: Any = [["level 1", "level 2"], ["pump 1", "tuning"]]
-    figure, axes = plt.subplot_mosaic(layout, figsize=(10, 6), layout="constrained")
+    layout: Any = [["level 1", "level 2", "pump 1"], ["tuning", "long run", "long run"]]
+    figure, axes = plt.subplot_mosaic(layout, figsize=(12, 6.5), layout="constrained")
     _draw_loops(axes, found)
     _draw_tuning(axes["tuning"], found.tuned)
+    _draw_long_run(axes["long run"], found)
     figure.suptitle(f"Four-tank from noisy data: median and 5% to 95% band of {runs:,} runs")
     return figure
 
@@ -88,6 +94,16 @@ def _draw_loops(axes: dict[str, Axes], found: Demonstration) -> None:
     for name in ("level 1", "level 2", "pump 1"):
         axes[name].set(xlabel="sample", ylabel=name)
     axes["level 1"].legend()
+
+
+def _draw_long_run(ax: Axes, found: Demonstration) -> None:
+    time = np.arange(1, LONG_RUN + 1)
+    for performance, color in ((found.before, "C3"), (found.after, "C0")):
+        label = f"spectral radius {performance.spectral_radius:.4f}"
+        ax.loglog(time, performance.long_run, color=color, label=label)
+    ax.axvline(STEPS, color="0.6", linewidth=0.8, label="end of the runs")
+    ax.set(xlabel="sample", ylabel="largest error, linear loop", ylim=(1e-3, 10))
+    ax.legend()
 
 
 def _draw_tuning(ax: Axes, tuned: Tuned) -> None:

@@ -72,8 +72,9 @@ class Performance:
 
 @dataclass(frozen=True)
 class Demonstration:
-    """The course of tuning, and the same runs before and after it."""
+    """The log, the course of tuning, and the same runs before and after it."""
 
+    data: Trajectory
     before: Performance
     tuned: Tuned
     after: Performance
@@ -111,7 +112,9 @@ def demonstrate(*, seed: int, runs: int, on_stage: Callable[[Stage], None]) -> D
     )
 
     on_stage("trial")
-    return Demonstration(performance(poor), tuned, performance(tuned.params))
+    return Demonstration(
+        data=data, before=performance(poor), tuned=tuned, after=performance(tuned.params)
+    )
 
 
 def _controller(data: Trajectory, weights: dict[str, Any]) -> MPC:

@@ -27,6 +27,10 @@ _JUDGED_SAMPLES = 4000
 _EXACT = 1e-9
 """In spreads. A residual below this, or below some roundings of the log, is no noise."""
 _ROUNDINGS = 30
+# The fit is not quite the most likely one, so a spare state also gains by mending its errors. The
+# criterion therefore counts a parameter several times.
+_PRICE_OF_STATE = 2
+_PRICE_OF_DRIVE = 3
 _BLOCKS = 20
 """The stretches into which a log is cut for resampling."""
 
@@ -35,8 +39,8 @@ def surrogates(data: Data, *, count: int = 16, key: PRNGKeyArray) -> list[Linear
     """Return linear plants that could have made the log, for `closed_loop` and `Requirements`.
 
     The first is fitted to the whole log, and the others to stretches drawn from it with
-    replacement. They describe deviations from the operating point. Their order is chosen by the
-    Bayesian information criterion, and they leave out drift that no input explains.
+    replacement. They describe deviations from the operating point. Their order is chosen by an
+    information criterion, and they leave out most drift that no input explains.
     """
     require_concrete((data, key), "surrogates")
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
@@ -163,13 +167,13 @@ class _Judge(NamedTuple):
     floor: float
 
     def criterion(self, model: _Model) -> float:
-        """Return the Bayesian information criterion."""
+        """Return the information criterion: the lower, the better."""
         try:
             errors = self._errors(model)
         except (LinAlgError, ValueError):
             return np.inf
         n, m = model.B.shape
-        return self._information(errors, parameters=n * (m + 2 * len(model.C)))
+        return self._information(errors, parameters=_PRICE_OF_STATE * n * (m + 2 * len(model.C)))
 
     def drift(self, model: _Model) -> np.ndarray:
         """Return the poles without whose drive by the inputs the model can predict as well."""
@@ -188,7 +192,8 @@ class _Judge(NamedTuple):
             B = np.linalg.lstsq(
                 (whiten @ effects).reshape(-1, n * m), (undriven @ whiten.T).ravel(), rcond=1e-9
             )[0]
-            return self._information(undriven - effects @ B, parameters=(n - len(poles)) * m)
+            driven = (n - len(poles)) * m
+            return self._information(undriven - effects @ B, parameters=_PRICE_OF_DRIVE * driven)
 
         poles = np.linalg.eigvals(model.A)
         for pole in sorted(poles[poles.imag >= 0], key=abs, reverse=True):

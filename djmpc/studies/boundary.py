@@ -32,6 +32,11 @@ class Boundary(NamedTuple):
         """False where the controller does not solve."""
         return bool(np.isfinite(self.excess)) and is_finite(self.slope)
 
+    @property
+    def miss(self) -> float:
+        """Zero if the requirements are met, and else the excess."""
+        return max(self.excess, 0.0) if np.isfinite(self.excess) else np.inf
+
     def along(self, gradient: Coordinates) -> Coordinates:
         """Near the limit, take from a gradient the part by which a descent would cross it.
 

@@ -49,8 +49,8 @@ class Descent:
     history: list[float] = field(default_factory=list)
     best: Any = None
     best_score: Score = _NOT_JUDGED
-    last_met: Any = None
-    """The latest point that met the requirements."""
+    last_good: Any = None
+    """The latest point that had a finite objective and met the requirements."""
 
     @property
     def moved(self) -> bool:
@@ -64,6 +64,8 @@ class Descent:
         self.history.append(value)
         start = self.raw
         usable = np.isfinite(value) and is_finite(gradient)
+        if np.isfinite(value) and (boundary is None or not boundary.miss):
+            self.last_good = start
         if boundary is None:
             end = self._updated(gradient, update) if usable else None
         else:
@@ -88,11 +90,9 @@ class Descent:
         """Return the end of a step that heeds the requirements, or None if there is no way on."""
         if not boundary.known:
             return None
-        if boundary.excess <= 0:
-            self.last_met = self.raw
         if gradient is not None:
             return boundary.corrected(self.raw, self._updated(boundary.along(gradient), update))
-        return boundary.corrected(self.raw, self.raw) if boundary.excess > 0 else None
+        return boundary.corrected(self.raw, self.raw) if boundary.miss else None
 
 
 class _Evaluation(NamedTuple):
@@ -196,15 +196,29 @@ class Evaluator:
         return gradient(np.concatenate(good or groups))
 
     def judge(self, descents: Sequence[Descent]) -> None:
-        """Score each start on the held-out runs, and remember its best point."""
-        boundaries = self.boundaries([descent.raw for descent in descents])
-        points, misses = zip(*map(_to_judge, descents, boundaries), strict=True)
+        """Score each start on the held-out runs, and remember its best point.
+
+        A descent along an edge is often just beyond it. Then its last good point counts too.
+        """
+        beyond = []
+        present = self._scores([descent.raw for descent in descents])
+        for descent, score in zip(descents, present, strict=True):
+            descent.keep_if_best(descent.raw, score)
+            if (score.unmet or score.diverged) and descent.last_good is not None:
+                beyond.append(descent)
+        earlier = self._scores([descent.last_good for descent in beyond])
+        for descent, score in zip(beyond, earlier, strict=True):
+            descent.keep_if_best(descent.last_good, score)
+
+    def _scores(self, points: Sequence[Any]) -> list[Score]:
         batches = [self._batch(number) for number in range(_HELD_OUT_BATCHES)]
         calls = (self._arguments(point, batch) for point in points for batch in batches)
         evaluations = list(self._program.map(calls))
-        for i, descent in enumerate(descents):
+        scores = []
+        for i, boundary in enumerate(self.boundaries(points)):
             own = evaluations[i * len(batches) : (i + 1) * len(batches)]
-            descent.keep_if_best(points[i], self._score(own, misses[i]))
+            scores.append(self._score(own, unmet=0.0 if boundary is None else boundary.miss))
+        return scores
 
     def _score(self, evaluations: Sequence[_Evaluation], unmet: float) -> Score:
         batches = [evaluation.losses for evaluation in evaluations]
@@ -247,15 +261,6 @@ def _excess(requirements: Requirements, parameters: Parameters, raw: Any) -> Any
     return jax.value_and_grad(lambda raw: requirements.excess(parameters.at(raw)), has_aux=True)(
         raw
     )
-
-
-def _to_judge(descent: Descent, boundary: Boundary | None) -> tuple[Any, float]:
-    """Return the latest point that meets the requirements, or else the present one and its miss."""
-    if boundary is None or boundary.excess <= 0:
-        return descent.raw, 0.0
-    if descent.last_met is not None:
-        return descent.last_met, 0.0
-    return descent.raw, boundary.excess if np.isfinite(boundary.excess) else np.inf
 
 
 def _finite_runs(losses: Any) -> np.ndarray:

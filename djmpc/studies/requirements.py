@@ -15,6 +15,8 @@ from djmpc.arrays import as_positive
 from djmpc.controllers.mpc import MPC
 from djmpc.plants.linear import LinearPlant
 
+Build = Callable[[Any], MPC | Sequence[MPC]]
+
 _LEAST_ROOM = 1e-3
 """A radius is measured in the distance of its limit from one, or in this if that is less."""
 
@@ -29,7 +31,8 @@ class Requirements(eqx.Module):
     plants
         A `LinearPlant` or several, of any orders. From a log, `surrogates` makes some.
     controller
-        Builds the `MPC` from the parameters. It is not needed if they are one.
+        Builds the `MPC` from the parameters. It is not needed if they are one. It may return a list
+        of like controllers, such as one for each of several logs.
     max_radius
         The largest spectral radius. With 1 - 1 / n, every mode falls to 37% within n samples.
     max_sensitivity
@@ -41,7 +44,7 @@ class Requirements(eqx.Module):
 
     plants: LinearPlant
     """Stacked."""
-    controller: Callable[[Any], MPC] | None
+    controller: Build | None
     max_radius: float = eqx.field(static=True)
     max_sensitivity: float | None = eqx.field(static=True)
     scaled: bool = eqx.field(static=True)
@@ -49,7 +52,7 @@ class Requirements(eqx.Module):
     def __init__(
         self,
         plants: LinearPlant | Sequence[LinearPlant],
-        controller: Callable[[Any], MPC] | None = None,
+        controller: Build | None = None,
         *,
         max_radius: float = 1.0,
         max_sensitivity: float | None = None,
@@ -71,13 +74,19 @@ class Requirements(eqx.Module):
 
     def loops(self, params: Any) -> ClosedLoop:
         """Return the batch of loops that these parameters make with the plants."""
-        controller = params if self.controller is None else self.controller(params)
         if self.controller is None and not isinstance(params, MPC):
             raise ValueError(
                 "The params are no MPC, so say how to build one: Requirements(plants, build)."
             )
-        require_linear(controller, self.plants)
-        return jax.vmap(lambda plant: unchecked_loop(controller, plant))(self.plants)
+        built = params if self.controller is None else self.controller(params)
+        controllers = built if isinstance(built, Sequence) else [built]
+        for controller in controllers:
+            require_linear(controller, self.plants)
+        on_each_plant = jax.vmap(unchecked_loop, in_axes=(None, 0))
+        if len(controllers) == 1:
+            return on_each_plant(controllers[0], self.plants)
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *controllers)
+        return jax.vmap(on_each_plant, in_axes=(0, None))(stacked, self.plants)
 
     def excess(self, params: Any) -> tuple[Float[Array, ""], dict[str, Array]]:
         """Return how far the worst figure is beyond its limit, as a share, and the worst figures.

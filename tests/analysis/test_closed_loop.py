@@ -144,7 +144,9 @@ def test_margins_of_one_loop_are_those_of_python_control():
     ((lower, upper),) = loop.gain_margin
     assert upper == pytest.approx(gains[gains > 1].min(), 1e-4)
     assert lower == pytest.approx(1 / control.dcgain(oracle.feedback * oracle.plant), 1e-4)
-    assert loop.delay_margin[0] == pytest.approx(np.min(np.radians(phases) / crossovers), 1e-4)
+    assert loop.delay_margin[0] == pytest.approx(
+        np.min(np.radians(phases % 360) / crossovers), 1e-4
+    )
 
 
 CONTROLLERS = {

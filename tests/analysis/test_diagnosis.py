@@ -1,8 +1,12 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import djmpc
+from tests.analysis.oracle import Oracle
+from tests.helpers import random_system
 from tests.studies.test_simulation import PLANT, REFERENCE, workload_a
 
 
@@ -76,3 +80,78 @@ def test_the_error_shrinks_with_the_noise_and_with_stronger_excitation():
     assert np.all(errors[1:] > 3 * errors[:-1])
     assert np.all(errors[:, 1] < errors[:, 0])
     assert errors[0, 0] < 1e-4
+
+
+def failed(report):
+    return [check.name for check in report.checks if not check.passed]
+
+
+MOVES = djmpc.QuadraticCost(1.0, 0.0) + djmpc.InputMoveCost(0.1)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_radius_of_one_is_no_pass(dtype):
+    for seed in range(3):
+        u = np.random.default_rng(seed).uniform(-1, 1, 300)
+        with jax.enable_x64(dtype == np.float64):
+            data = djmpc.Trajectory(u, lfilter([0] * 6 + [0.1], [1, -0.9], u))
+            report = djmpc.diagnose(djmpc.MPC(djmpc.SPC(data, lag=6, horizon=5), MOVES))
+        assert not report.stable
+        assert failed(report) == ["stability"]
+        assert "dead time" in str(report)
+
+
+def test_an_input_reference_without_effect_is_not_judged():
+    system = random_system(np.random.default_rng(0), m=1, p=2)
+    controller = djmpc.MPC(djmpc.StateSpace(system.plant, lag=2, horizon=8), MOVES)
+    reachable = djmpc.Reference(y=system.steady([0.7]))
+    assert djmpc.diagnose(controller, reachable).ok
+    assert failed(djmpc.diagnose(controller, djmpc.Reference(y=[1.0, 1.0]))) == ["setpoint"]
+    pulled = controller.replace(cost=djmpc.QuadraticCost(1.0, 0.1))
+    assert failed(djmpc.diagnose(pulled, reachable)) == ["setpoint"]
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.002, 0.02])
+def test_the_radius_from_the_log_alone_is_near_the_true_one(noise):
+    for seed in range(100, 106):
+        rng = np.random.default_rng(seed)
+        system = random_system(rng, m=2, p=3, radius=rng.uniform(0.5, 1.0))
+        data, _ = system.log(rng, 300, noise)
+        controller = djmpc.MPC(djmpc.SPC(data, lag=2, horizon=6), djmpc.QuadraticCost(1.0, 1.0))
+        found = djmpc.diagnose(controller).spectral_radius
+        assert found == pytest.approx(Oracle(controller, system).radius, abs=5 * noise + 1e-7)
+
+
+@pytest.mark.parametrize(("n", "m", "p", "lag"), [(3, 1, 2, 2), (4, 2, 2, 3), (2, 1, 1, 2)])
+def test_the_least_horizon_is_the_lag_and_the_steps_that_reach_any_state(n, m, p, lag):
+    system = random_system(np.random.default_rng(1), n=n, m=m, p=p, feedthrough=0)
+    data, _ = system.log(np.random.default_rng(2), 150)
+    least = lag + -(-n // m)
+    target = djmpc.Reference(np.ones(m), system.steady(np.ones(m)))
+
+    def controller(horizon, terminal):
+        predictor = djmpc.NominalHankel(data, lag=lag, horizon=horizon)
+        return djmpc.MPC(predictor, djmpc.QuadraticCost(1.0, 0.1), terminal=terminal)
+
+    for horizon in (least - 1, least):
+        fixed = controller(horizon, djmpc.TerminalEquality())
+        assert fixed.plan(data, target).ok == (horizon == least)
+        assert ("horizon" in failed(djmpc.diagnose(fixed))) == (horizon < least)
+
+    free = djmpc.ArtificialEquilibrium(1e3)
+    with pytest.raises(ValueError, match="too short for ArtificialEquilibrium"):
+        controller(least, free)
+    enough = controller(least + 1, free)
+    assert djmpc.diagnose(enough).ok
+    run = djmpc.simulate(system.plant, enough, target, steps=3000)
+    np.testing.assert_allclose(run.y[-1], target.y, atol=1e-3)
+
+
+def test_a_saved_controller_with_too_short_a_horizon_still_opens(tmp_path):
+    system = random_system(np.random.default_rng(1), m=1, p=2)
+    model = djmpc.StateSpace(system.plant, lag=2, horizon=5)
+    controller = djmpc.MPC(model, djmpc.QuadraticCost(1.0, 0.1), terminal=djmpc.TerminalEquality())
+    stuck = eqx.tree_at(lambda mpc: mpc.terminal, controller, djmpc.ArtificialEquilibrium(1.0))
+    djmpc.save(stuck, tmp_path / "stuck")
+    with pytest.warns(UserWarning, match="too short"):
+        assert eqx.tree_equal(djmpc.load(tmp_path / "stuck"), stuck)

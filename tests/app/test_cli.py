@@ -145,7 +145,9 @@ def test_a_study_is_reproducible(capsys, tmp_path, request):
 def test_the_demo(capsys, tmp_path):
     code, facts = as_json(capsys, "demo", "--runs", 8)
     assert code == 0
-    assert facts["after"]["mean cost"] < 17.5 < 30 < facts["before"]["mean cost"]
+    assert facts["after"]["mean cost"] < 18 < 30 < facts["before"]["mean cost"]
+    assert facts["after"]["spectral radius"] < 1
+    assert facts["after"]["long-run error"] < 0.06
     assert (tmp_path / "djmpc-demo.png").read_bytes().startswith(b"\x89PNG")
 
 

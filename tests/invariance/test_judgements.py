@@ -127,3 +127,27 @@ def test_the_commissioned_controller_and_the_loss_that_tunes_it():
         }
 
     check_figures(commission, case.log, np.float64)
+
+
+@both_precisions
+@pytest.mark.parametrize("logged", [True, False])
+def test_the_figures_of_a_closed_loop(logged, dtype):
+    def analyse(units):
+        plant = CASE.system.in_units(units.u_scale, units.y_scale).plant
+        predictor = djmpc.SPC(units.log(CASE.log), lag=1, horizon=HORIZON)
+        if not logged:
+            predictor = djmpc.StateSpace(plant, lag=1, horizon=HORIZON)
+        controller = djmpc.MPC(djmpc.OffsetFree(predictor, 0.1), CASE.cost(units))
+        loop = djmpc.closed_loop(controller, plant)
+        (model,) = djmpc.surrogates(units.log(CASE.log), count=1, key=KEY)
+        return {
+            "radius": loop.spectral_radius,
+            "on a surrogate": djmpc.closed_loop(controller, model).spectral_radius,
+            "offset": loop.offset(djmpc.Reference(y=units.y(1.0))) / units.y_scale,
+            "variance": loop.output_variance(units.y_scale**2) / units.y_scale**2,
+            "peak": loop.scaled_peak_sensitivity,
+            "gains": 1 / (1 + loop.gain_margin),
+            "delays": 1 / loop.delay_margin,
+        }
+
+    assert check_figures(analyse, CASE.log, dtype, offsets=False)["radius"] < 1
