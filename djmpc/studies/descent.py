@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
@@ -179,11 +180,11 @@ class Evaluator:
         step = np.finfo(flat.dtype).eps ** (1 / 3)
 
         def objective(point: np.ndarray) -> Any:
-            return self._program(*self._arguments(unflatten(point), batch)).value
+            return self._program(*self._arguments(unflatten(jnp.asarray(point)), batch)).value
 
         moves = step * np.eye(len(flat), dtype=flat.dtype)
         slopes = [(objective(flat + move) - objective(flat - move)) / (2 * step) for move in moves]
-        return jax.device_get(unflatten(np.array(slopes, flat.dtype)))
+        return jax.device_get(unflatten(jnp.array(slopes, flat.dtype)))
 
     def _gradient_of_others(self, raw: Any, runs: np.ndarray) -> Any:
         """Return the gradient without the runs that spoil it, unless all of them do."""
