@@ -1,7 +1,7 @@
 """`tune` on the four-tank. Name the parts to run, or none for all.
 
 starts    From a poor start and from the false valley, each in a new process, with compilation.
-long-run  By rollouts alone, and under requirements, on 40 logs.
+long-run  By rollouts alone, and under requirements, on 20 logs.
 demo      The demonstration on 20 seeds, beside a fine grid.
 """
 
@@ -31,7 +31,7 @@ import djmpc
 from djmpc.commissioning.demonstration import LONG_RUN, MAX_RADIUS, demonstrate
 
 POOR = {"lambda_alpha": 10.0, "lambda_sigma": 10.0}
-LOGS = 40
+LOGS = 20
 SEEDS = 20
 NEAR = 0.06
 """The largest error of an output at the end of a long run."""

@@ -150,13 +150,13 @@ def first_result() -> tuple[float, float]:
 
 
 def demo() -> tuple[float, float]:
-    """Return the seconds of `djmpc demo`, and its tuned cost. Ask a new process."""
+    """Return the seconds of `djmpc demo`, and its cost before tuning. Ask a new process."""
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stdout(io.StringIO()) as printed,
     ):
         seconds, _ = timed(lambda: command_line(["demo", "--json", "--picture", f"{folder}/d.png"]))
-    return seconds, json.loads(printed.getvalue())["after"]["mean cost"]
+    return seconds, json.loads(printed.getvalue())["before"]["mean cost"]
 
 
 def real_time() -> list[float]:

@@ -129,6 +129,16 @@ def check_invariance(run, log, dtype, *, examples=6, flagged=False, **options):
 
     Unless it may be `flagged`, float32 must carry the problem to its end.
     """
+
+    def compare(found, expected):
+        steps = assert_same(found, expected, log, dtype)
+        assert flagged or steps == len(expected.statuses), found.statuses[steps]
+
+    return compare_units(run, compare, log, dtype, examples, **options)
+
+
+def compare_units(run, compare, log, dtype, examples, **options):
+    """Call `compare(found, expected)` for random units, and return the result in plain ones."""
     expected = run(Units.plain(log))
 
     @settings(max_examples=examples)
@@ -138,8 +148,7 @@ def check_invariance(run, log, dtype, *, examples=6, flagged=False, **options):
         units = Units.drawn(seed, log, **options)
         with jax.enable_x64(dtype == np.float64):
             found = run(units)
-        steps = assert_same(found, expected, log, dtype)
-        assert flagged or steps == len(expected.statuses), found.statuses[steps]
+        compare(found, expected)
 
     check()
     return expected

@@ -2,15 +2,12 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from hypothesis import example, given, settings
-from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
 import djmpc
 from tests.helpers import System, definite
-from tests.units import TOLERANCE, Units
+from tests.units import TOLERANCE, compare_units
 
 HORIZON = 4
 
@@ -117,18 +114,10 @@ def _depths(polytope, origin, steps):
 
 def check_figures(design, log, dtype, *, examples=2, **options):
     """Like `check_invariance`, for a `design(units)` that returns a dictionary of figures."""
-    expected = design(Units.plain(log))
 
-    @settings(max_examples=examples)
-    @given(st.integers(0, 2**32))
-    @example(1)
-    def check(seed):
-        units = Units.drawn(seed, log, **options)
-        with jax.enable_x64(dtype == np.float64):
-            found = design(units)
+    def compare(found, expected):
         assert found.keys() == expected.keys()
         for name, value in expected.items():
             np.testing.assert_allclose(found[name], value, 0, TOLERANCE[dtype], err_msg=name)
 
-    check()
-    return expected
+    return compare_units(design, compare, log, dtype, examples, **options)
