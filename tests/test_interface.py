@@ -67,7 +67,7 @@ def lines(name, item):
     elif item in (*RESULTS, djmpc.Plan, djmpc.Run):
         fields = getattr(item, "_fields", None) or [f.name for f in dataclasses.fields(item)]
         others = [key for key in dir(item) if key[0] != "_" and not hasattr(tuple, key)]
-        for key in sorted({*fields, *others}):
+        for key in sorted({*(field for field in fields if field[0] != "_"), *others}):
             method = getattr(item, key, None)
             yield f"{name}.{key}{arguments(method) if callable(method) else ''}"
     elif inspect.isclass(item):

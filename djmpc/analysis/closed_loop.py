@@ -36,12 +36,12 @@ class ClosedLoop(eqx.Module):
     they are averages from one solve to the next. A loop from `vmap` gives a batch of each figure.
     """
 
-    loop: Loop
+    _loop: Loop
 
     @property
     def status(self) -> Status:
         """The failure, if any, that keeps the controller from running on this plant."""
-        return self.loop.status
+        return self._loop.status
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -54,7 +54,7 @@ class ClosedLoop(eqx.Module):
 
         Modes that no signal can excite or see do not count.
         """
-        return jnp.where(self.ok, self.loop.modes.radius, jnp.inf)
+        return jnp.where(self.ok, self._loop.modes.radius, jnp.inf)
 
     @property
     def stable(self) -> Bool[Array, "*batch"]:
@@ -64,7 +64,7 @@ class ClosedLoop(eqx.Module):
     @property
     def poles(self) -> Complex[Array, "*batch n"]:
         """Of the step from one solve to the next, without a derivative. Hidden ones are zero."""
-        return jnp.where(self.loop.modes.counted, self.loop.modes.poles, 0)
+        return jnp.where(self._loop.modes.counted, self._loop.modes.poles, 0)
 
     def offset(self, reference: Reference, *, load: Values = 0.0) -> Float[Array, "*batch p"]:
         """Return the settled y less its reference. `load` is added to the plant's input."""
@@ -142,22 +142,22 @@ class ClosedLoop(eqx.Module):
     def plot(self) -> "matplotlib.figure.Figure":
         """Draw the poles, the sensitivity, and the responses to a setpoint step and to a load."""
         self._require_single("plot")
-        return plot_loop(self.loop)
+        return plot_loop(self._loop)
 
     @property
     def _inputs(self) -> int:
-        return self.loop.law.layout.sizes.inputs
+        return self._loop.law.layout.sizes.inputs
 
     def _variances(self, noise_variance: Values) -> Array:
         return self._figure(figures.variances, _as_variance(noise_variance))
 
     def _figure(self, function: Callable[..., Figure], *arguments: Any) -> Array:
-        value, status = _for_each_member(function, self.loop, arguments)
+        value, status = _for_each_member(function, self._loop, arguments)
         _raise_if_failed(status)
         return value
 
     def _require_single(self, name: str) -> None:
-        if self.loop.system.A.ndim > 2:
+        if self._loop.system.A.ndim > 2:
             raise ValueError(f"{name} takes one loop, but this is a batch. Call it inside vmap.")
 
 

@@ -25,6 +25,7 @@ from djmpc.plants.interface import Plant
 from djmpc.plants.linear import LinearPlant
 from djmpc.predictors.interface import Sizes, checked_prediction
 from djmpc.predictors.offset_free import OffsetFree
+from djmpc.problem.parts import given_inputs
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality
 from djmpc.problem.units import signal_scaling
@@ -186,8 +187,8 @@ def _check_setpoint(
     u = np.asarray(u_rows, float)[0]
     y = np.asarray(y_rows, float)[0]
     gain = np.asarray(checked_prediction(controller.predictor).gain, float)
-    if loop and loop.loop.law.status == Status.solved:
-        ignored = ~np.any(np.asarray(loop.loop.law.of_targets)[..., 1 : 1 + len(u)], axis=(0, 1))
+    if loop and loop._loop.law.status == Status.solved:
+        ignored = ~np.any(np.asarray(loop._loop.law.of_targets)[..., 1 : 1 + len(u)], axis=(0, 1))
         u = _best_input(gain, controller.sizes, u, y, standard, ignored)
     change, drift = _distance_from_rest(gain, controller.sizes, u, y, standard)
     tolerance = _setpoint_tolerance(controller.predictor.logged(), y, standard)
@@ -271,8 +272,8 @@ def _setpoint_tolerance(
 def _check_horizon(controller: MPC, loop: ClosedLoop) -> Check:
     """A plan must be able to take the plant to rest before its last steps."""
     m, _, lag, horizon = controller.sizes
-    given = [channel for part in controller.constraints for channel in part.given_inputs()]
-    A, B, _, _ = map(np.asarray, loop.loop.plant)
+    given = given_inputs(controller.constraints)
+    A, B, _, _ = map(np.asarray, loop._loop.plant)
     steering = _steps_to_any_state(A, B[:, ~np.isin(np.arange(m), given)])
     resting = lag + isinstance(controller.terminal, ArtificialEquilibrium)
     finding = (
@@ -340,9 +341,9 @@ def _stand_in(controller: MPC) -> _System:
 
 def _radius(loop: ClosedLoop | None) -> float:
     """Return the radius of the law, even on a plant whose windows the controller would refuse."""
-    if loop is None or loop.loop.law.status != Status.solved:
+    if loop is None or loop._loop.law.status != Status.solved:
         return np.inf
-    return float(loop.loop.modes.radius)
+    return float(loop._loop.modes.radius)
 
 
 def _check_stability(loop: ClosedLoop | None, system: str) -> Check:

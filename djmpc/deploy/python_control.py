@@ -52,7 +52,7 @@ def to_control(
     if isinstance(source, LinearPlant):
         return control.ss(*map(np.asarray, (source.A, source.B, source.C, source.D)), dt or True)
     if isinstance(source, ClosedLoop) and source.ok.ndim == 0:
-        return _from_loop(control, source.loop, dt)
+        return _from_loop(control, source._loop, dt)
     if not isinstance(source, Trajectory | Run) or source.u.ndim != 2:
         raise ValueError("to_control takes a LinearPlant, a Trajectory, or a single loop or Run.")
     return _to_response(control, source, dt)

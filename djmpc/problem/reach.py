@@ -8,7 +8,7 @@ import numpy as np
 from djmpc.arrays import is_concrete
 from djmpc.data.scaling import Scaling
 from djmpc.predictors.interface import Prediction, Predictor, Sizes, unchecked_prediction
-from djmpc.problem.parts import Constraint, Terminal
+from djmpc.problem.parts import Constraint, Terminal, given_inputs
 from djmpc.problem.terminal import ArtificialEquilibrium
 from djmpc.problem.units import signal_scaling
 from djmpc.solvers.tolerances import tolerances
@@ -37,7 +37,7 @@ def require_movable_equilibrium(
         if prediction.status != Status.solved or prediction.spread.size:
             return
         scaling = signal_scaling(prediction, predictor.sizes, constraints, predictor.logged())
-        given = [channel for part in constraints for channel in part.given_inputs()]
+        given = given_inputs(constraints)
         movable = _is_movable(prediction, predictor.sizes, scaling, given)
     if not movable:
         raise ShortHorizonError(
