@@ -56,6 +56,7 @@ from djmpc.predictors.spc import SPC
 from djmpc.predictors.state_space import StateSpace
 from djmpc.predictors.stochastic import StochasticHankel, estimate_disturbances
 from djmpc.predictors.validation import prediction_fit
+from djmpc.problem.blocking import MoveBlocks
 from djmpc.problem.constraints import (
     InputBounds,
     MeasuredDisturbance,
@@ -65,6 +66,7 @@ from djmpc.problem.constraints import (
 )
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.economic import EconomicCost, learn_cost
+from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.reference import Reference
 from djmpc.problem.sensor_range import SensorRange
 from djmpc.problem.soft import Soft
@@ -106,6 +108,7 @@ __all__ = [
     "LowRankHankel",
     "MeasuredDisturbance",
     "MinMaxMPC",
+    "MoveBlocks",
     "MovingHorizonEstimator",
     "NetworkedMPC",
     "NominalHankel",
@@ -116,6 +119,7 @@ __all__ = [
     "Plan",
     "PolynomialChaosMPC",
     "Polytope",
+    "PreferredInputs",
     "ProjectedHankel",
     "Proximal",
     "QuadraticCost",
