@@ -15,6 +15,7 @@ from djmpc.predictors.interface import Predictor
 from djmpc.predictors.rescaled import Rescaled
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.parts import Constraint, Part
+from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalSet
 from djmpc.studies.domains import (
     Domain,
@@ -154,8 +155,11 @@ def _map_nodes(wrap: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = 
 
 
 def _known_weights(params: Any) -> list[Any]:
-    parts = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, _OF_WEIGHTS))
-    return jax.tree.leaves([part for part in parts if isinstance(part, _OF_WEIGHTS)])
+    kinds = (*_OF_WEIGHTS, PreferredInputs)
+    parts = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, kinds))
+    of_weights = [part for part in parts if isinstance(part, _OF_WEIGHTS)]
+    of_preferences = [part.weight for part in parts if isinstance(part, PreferredInputs)]
+    return jax.tree.leaves([of_weights, of_preferences])
 
 
 def _wrap_chosen(tree: Any, weights: Sequence[Any]) -> Any:
@@ -190,11 +194,19 @@ def _wrap_part(part: Any) -> Any:
         if isinstance(node, Rescaled):
             predictor = _wrap_by_default(node.predictor)
             return eqx.tree_at(lambda rescaled: rescaled.predictor, node, predictor)
+        if isinstance(node, PreferredInputs):  # Its values are a goal, like a setpoint.
+            weight = _wrap_known_weights(node.weight)
+            return eqx.tree_at(lambda preference: preference.weight, node, weight)
         if isinstance(node, _OF_WEIGHTS):
-            return _map_nodes(lambda leaf: _as_weight(leaf) if np.any(leaf) else leaf, node)
+            return _wrap_known_weights(node)
         return _wrap_weight(node)
 
-    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled, *_OF_WEIGHTS))
+    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled, PreferredInputs, *_OF_WEIGHTS))
+
+
+def _wrap_known_weights(tree: Any) -> Any:
+    """Wrap each leaf as a weight, unless it is all zero and so switched off."""
+    return _map_nodes(lambda leaf: _as_weight(leaf) if np.any(leaf) else leaf, tree)
 
 
 def _wrap_number(leaf: Any) -> Any:
