@@ -70,6 +70,7 @@ CONSTRAINTS = {
         djmpc.MeasuredDisturbance(1),
         lambda u, y: np.abs(u[:, 1] - U[1]).max(),
     ),
+    "MoveBlocks": (djmpc.MoveBlocks([1, 2, 2]), lambda u, y: np.abs(u[2::2] - u[1::2]).max()),
 }
 SOLVERS = {"ActiveSet": djmpc.ActiveSet(), "OSQP": djmpc.OSQP(), "Proximal": djmpc.Proximal()}
 REFUSED = {

@@ -18,6 +18,9 @@ class PreferredInputs(Cost):
     that the directions which it leaves free can hold the setpoint within the bounds. A higher rank
     trades the outputs' errors against the preference. Measured disturbances are not weighed.
 
+    `design_terminal` takes the weight about the setpoint, so its guarantee needs a `Reference.u` at
+    which this cost is zero.
+
     Parameters
     ----------
     values

@@ -134,6 +134,16 @@ def _every_constraint(bench, units, **options):
     return controller.replace(cost=controller.cost + djmpc.InputMoveCost(units.R(0.1)))
 
 
+def _blocked(bench, units):
+    rates = djmpc.RateBounds(units.du(-0.1), units.du(0.1))
+    return bench.mpc(units, constraints=[djmpc.MoveBlocks([1, 2, 3]), rates, bench.soft(units)])
+
+
+def _preferring(bench, units):
+    preference = djmpc.PreferredInputs(units.u([0.1, -0.1]), units.R([[1.0, 0.5], [0.5, 2.0]]))
+    return bench.mpc(units).replace(cost=bench.cost(units) + preference)
+
+
 def _economic(bench, units, curved):
     linear = {"u": units.cost * np.array([0.3, -0.2]) / units.u_scale}
     linear["y"] = -units.cost * np.sign(bench.y) / units.y_scale
@@ -226,6 +236,8 @@ CASES = {
     "every constraint": Case(functools.partial(_every_constraint, steps_per_solve=2)),
     "OSQP": Case(functools.partial(_every_constraint, solver=djmpc.OSQP())),
     "Proximal": Case(functools.partial(_every_constraint, solver=djmpc.Proximal())),
+    "MoveBlocks": Case(_blocked),
+    "PreferredInputs": Case(_preferring),
     "linear cost": Case(functools.partial(_economic, curved=False)),
     "indefinite cost": Case(functools.partial(_economic, curved=True)),
     "SafetyFilter": Case(_filtered),
