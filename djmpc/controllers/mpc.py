@@ -18,7 +18,7 @@ from djmpc.controllers.record import Memory, Record, carried_over, factorise, re
 from djmpc.controllers.strictness import nan_if_invalid
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.from_data import require_free_inputs
-from djmpc.predictors.interface import Predictor, Sizes, last_window
+from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import as_constraints, check_shapes, checked, expect, parts_of
 from djmpc.problem.parts import Constraint, Cost, Terminal
@@ -106,7 +106,7 @@ class MPC(Controller):
     def plan(self, past: Trajectory, reference: Reference) -> Plan:
         """Solve once, from the last `lag` rows of `past`. In a loop, `step` is faster."""
         reference = checked(reference, self.terminal, self.constraints)
-        return _plan(self, last_window(past, self.sizes), reference)
+        return _plan(self, self.predictor.window(past), reference)
 
     def init(self, past: Trajectory, reference: Reference | None = None) -> MPCState:
         """Condense and factorise the problem. The last `lag` rows of `past` are the window.
@@ -115,7 +115,7 @@ class MPC(Controller):
         for a `scan` of your own, whose state must keep its shape, pass an example here.
         """
         preview = reference is not None and self._needs_preview(reference)
-        window = last_window(past, self.sizes)
+        window = self.predictor.window(past)
         # The record is a program of its own, so that a study can make it once for all runs.
         record, start, origin = _factorise(self, preview)
         return MPCState(record, _remember(record.rules, start, window), origin)

@@ -215,6 +215,15 @@ class Predictor(Jittable):
         """If the window's oldest row is a running average, the weight of each sample in it."""
         return None
 
+    @property
+    def shortest_past(self) -> int:
+        """The fewest rows from which a window is made. Its older rows repeat the first of them."""
+        return self.lag
+
+    def window(self, past: Trajectory) -> tuple[Array, Array]:
+        """Return the last `lag` inputs and outputs of `past`, after checking its shape."""
+        return last_window(past, self.sizes, self.shortest_past)
+
     @precise
     def predict(self, past: Trajectory, u_future: Values) -> Float[Array, "horizon p"]:
         """Return the outputs that follow `past` under the inputs `u_future`, `(horizon, m)`.
@@ -230,7 +239,7 @@ class Predictor(Jittable):
 
     def regressor(self, past: Trajectory, u_future: Values) -> Float[Array, " r"]:
         """Return r = (1, past inputs, future inputs, past outputs)."""
-        u_past, y_past = last_window(past, self.sizes)
+        u_past, y_past = self.window(past)
         u = as_future_inputs(u_future, self.sizes)
         pieces = [jnp.ones(1), u_past, u, y_past]
         return jnp.concatenate([piece.astype(u_past.dtype).ravel() for piece in pieces])
@@ -244,8 +253,11 @@ def checked_prediction(predictor: Predictor) -> Prediction:
     return prediction
 
 
-def last_window(past: Trajectory, sizes: Sizes) -> tuple[Array, Array]:
-    """Return the last `lag` inputs and outputs of `past`, after checking its shape."""
+def last_window(past: Trajectory, sizes: Sizes, shortest: int | None = None) -> tuple[Array, Array]:
+    """Return the last `lag` inputs and outputs of `past`, after checking its shape.
+
+    A `past` of at least `shortest` rows is extended by its first row.
+    """
     if not isinstance(past, Trajectory):
         raise ValueError("past must be a Trajectory: djmpc.Trajectory(u, y).")
     if (past.u.shape[1:], past.y.shape[1:]) != ((sizes.inputs,), (sizes.outputs,)):
@@ -253,8 +265,11 @@ def last_window(past: Trajectory, sizes: Sizes) -> tuple[Array, Array]:
             f"past has u of shape {past.u.shape} and y of shape {past.y.shape}, but the predictor "
             f"has {sizes.inputs} inputs and {sizes.outputs} outputs. Time is the first axis."
         )
-    if len(past) < sizes.lag:
+    if len(past) < (shortest or sizes.lag):
         raise ValueError(f"past has {len(past)} samples. Give at least lag = {sizes.lag}.")
+    if len(past) < sizes.lag:
+        before = (sizes.lag - len(past), 0), (0, 0)
+        return jnp.pad(past.u, before, mode="edge"), jnp.pad(past.y, before, mode="edge")
     return past.u[-sizes.lag :], past.y[-sizes.lag :]
 
 

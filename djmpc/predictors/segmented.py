@@ -33,6 +33,10 @@ class Segmented(Wrapper):
             )
         self.sizes.check()
 
+    @property
+    def shortest_past(self) -> int:
+        return self.predictor.shortest_past
+
     def prediction(self) -> Prediction:
         return chain(self.predictor.prediction(), self.predictor.sizes, self.horizon)
 
@@ -47,18 +51,21 @@ def chain(part: Prediction, sizes: Sizes, horizon: int) -> Prediction:
     identity = jnp.eye(r_size + segments * z_size, dtype=part.gain.dtype)
     one, u, y_past, z = jnp.split(identity, [1, r_size - lag * p, r_size])
 
-    def segment(y_past: Array, index: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def regressor_of(y_past: Array, index: Array | int) -> Array:
         inputs = lax.dynamic_slice_in_dim(u, index * length * m, (lag + length) * m)
+        return jnp.vstack([one, inputs, y_past])
+
+    def segment(y_past: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
         own_z = lax.dynamic_slice_in_dim(z, index * z_size, z_size)
-        regressor = jnp.vstack([one, inputs, y_past])
+        regressor = regressor_of(y_past, index)
         y = part.gain @ regressor + part.spread @ own_z
         next_past = jnp.vstack([y_past, y])[-lag * p :]
-        return next_past, (y, part.penalty @ regressor, regressor)
+        return next_past, (y, part.penalty @ regressor)
 
-    _, (y, penalty, regressors) = lax.scan(segment, y_past, jnp.arange(segments))
+    _, (y, penalty) = lax.scan(segment, y_past, jnp.arange(segments))
     y = y.reshape(-1, len(identity))
     penalty = penalty.reshape(-1, len(identity))
-    window = part.window.through(regressors[0, :, :r_size])
+    window = part.window.through(regressor_of(y_past, 0)[:, :r_size])
     if z_size == 0:
         gain = y
         spread = None
