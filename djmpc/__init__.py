@@ -5,6 +5,7 @@ from importlib.metadata import version
 from djmpc import linalg, plants  # noqa: F401 (a released path)
 from djmpc.analysis.closed_loop import closed_loop
 from djmpc.analysis.diagnosis import diagnose
+from djmpc.commissioning.design import design_controller
 from djmpc.conic.chaos import PolynomialChaosMPC
 from djmpc.conic.min_max import MinMaxMPC
 from djmpc.controllers.adaptive import AdaptiveMPC
@@ -34,16 +35,19 @@ from djmpc.design.chance import tighten_by_chance
 from djmpc.design.sampling import tighten_by_sampling
 from djmpc.design.terminal import design_terminal
 from djmpc.design.tightening import tighten
+from djmpc.identification.process import identify
 from djmpc.identification.selection import select_predictor
 from djmpc.identification.state_space import surrogates
 from djmpc.plants.noise import BoundedNoise, GaussianNoise
 from djmpc.predictors import liftings
+from djmpc.predictors.arx import ARX
 from djmpc.predictors.continuation import simulate_from_data
 from djmpc.predictors.deepc import DeePC
 from djmpc.predictors.final_control_error import FinalControlError
 from djmpc.predictors.gamma import GammaDDPC
 from djmpc.predictors.lifted import LiftedHankel
 from djmpc.predictors.low_rank import LowRankHankel
+from djmpc.predictors.noise_model import NoiseModel
 from djmpc.predictors.nominal import NominalHankel
 from djmpc.predictors.offset_free import OffsetFree
 from djmpc.predictors.projection import ProjectedHankel
@@ -87,6 +91,7 @@ from djmpc.studies.tuning import tune
 
 __all__ = [
     "ADMM",
+    "ARX",
     "MPC",
     "OSQP",
     "SPC",
@@ -111,6 +116,7 @@ __all__ = [
     "MoveBlocks",
     "MovingHorizonEstimator",
     "NetworkedMPC",
+    "NoiseModel",
     "NominalHankel",
     "NonIterative",
     "NonlinearMPC",
@@ -147,6 +153,7 @@ __all__ = [
     "backend",
     "calibrate",
     "closed_loop",
+    "design_controller",
     "design_terminal",
     "diagnose",
     "domains",
@@ -156,6 +163,7 @@ __all__ = [
     "export_step",
     "from_control",
     "hankel",
+    "identify",
     "learn_cost",
     "liftings",
     "load",

@@ -1,9 +1,15 @@
 """Functions of NumPy matrices, for work that is never traced."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import scipy.linalg
+from threadpoolctl import threadpool_limits
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def block_diag(*blocks: Any) -> np.ndarray:
@@ -20,3 +26,14 @@ def square_root(matrix: Any) -> np.ndarray:
 def spectral_radius(matrix: np.ndarray) -> float:
     """Return the largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def on_one_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with one BLAS thread. On a busy machine more make small products crawl."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with threadpool_limits(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return wrapper

@@ -10,6 +10,7 @@ from djmpc.app.logs import open_chosen_columns, time_axis
 from djmpc.app.report import Report, Section
 from djmpc.commissioning.columns import Column, NumberColumn, summarise_columns
 from djmpc.commissioning.inspection import Inspection, Sampling, inspect_data
+from djmpc.commissioning.verdict import of_inspection
 from djmpc.data.drawing import new_figure
 from djmpc.data.excitation import Excitation
 from djmpc.data.logs.reader import Log
@@ -64,41 +65,9 @@ def inspection_report(title: str, log: Log, found: Inspection) -> Report:
     return Report(
         title=title,
         ok=found.ok,
-        verdict=_verdict(log, found),
+        verdict=of_inspection(found, log.experiments[0]),
         sections=sections,
         facts=_facts(log, found),
-    )
-
-
-def _verdict(log: Log, found: Inspection) -> str:
-    first = log.experiments[0]
-    if found.still_channels:
-        names = first.input_names + first.output_names
-        still = " and ".join(names[i] for i in found.still_channels)
-        return (
-            f"The data do not suffice: {still} never moves, so nothing can be learned about it. "
-            "Leave it out, or record again with it excited."
-        )
-    if found.best is None:
-        if found.excitation is not None and not found.excitation.ok:
-            return f"The data do not suffice. {found.excitation}"
-        return (
-            "The data do not suffice. "
-            "There are too few samples to fit a predictor and test it. Record more."
-        )
-    horizon = len(found.best.fit)
-    fits = found.best.fit[-1]
-    if found.poor_outputs:
-        findings = [
-            f"Output {i + 1}, {first.output_names[i]}, cannot be predicted {horizon} steps ahead "
-            f"(fit {fits[i]:.0f}%)."
-            for i in found.poor_outputs
-        ]
-        remedy = "Leave it out, shorten --horizon, or log what disturbs it."
-        return " ".join(["The data do not suffice.", *findings, remedy])
-    return (
-        f"The data suffice: every output is predicted {horizon} steps ahead "
-        f"with a fit of at least {fits.min():.0f}%."
     )
 
 

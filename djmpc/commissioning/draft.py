@@ -1,126 +1,151 @@
-"""The candidate controller for a task, complete but for the parameters that tuning sets."""
+"""The controller for a task, complete but for the settings that tuning chooses."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import attrgetter
-from typing import Any
+from typing import NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array
+from scipy.linalg import null_space
 
 from djmpc.commissioning.goals import Task
 from djmpc.controllers.mpc import MPC
-from djmpc.data.trajectory import Trajectory
-from djmpc.identification.assessment import Candidate
-from djmpc.identification.selection import select_predictor
-from djmpc.identification.standard import Standard
-from djmpc.predictors.interface import Predictor
-from djmpc.predictors.offset_free import OffsetFree
-from djmpc.predictors.rescaled import Rescaled
+from djmpc.identification.process import ProcessModel
+from djmpc.identification.responses import StepResponses
+from djmpc.predictors.interface import MAX_SIZE
+from djmpc.predictors.noise_model import NoiseModel
 from djmpc.predictors.segmented import Segmented
-from djmpc.predictors.spc import SPC
-from djmpc.problem.constraints import InputBounds, MeasuredDisturbance, OutputBounds
+from djmpc.problem.blocking import MoveBlocks
+from djmpc.problem.constraints import InputBounds, MeasuredDisturbance, OutputBounds, RateBounds
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
-from djmpc.problem.parts import Constraint
+from djmpc.problem.parts import Constraint, Cost
+from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.soft import Soft
-from djmpc.studies.domains import Bounded
 
+_MEMORY = 60
+_BEYOND_DEAD_TIME = 30, 120
+"""The least and the most by which the horizon exceeds the longest dead time."""
+_LARGEST_GROWTH = 1e3
+"""Of an unstable plant over the horizon. More would cost the problem its digits."""
+_BLOCK_GROWTH = 0.25
+_LAST_MOVE = 0.7
+"""As a share of the horizon. The rest shows where the plan leads."""
 _SOFT_WEIGHT = 1e3
 """The weight of a violated output bound, relative to the weight of that output's error."""
+_PREFERENCE = 1e-2
+_ANCHOR = 1e-4
+"""The pull on spare inputs without a preferred value, in efforts. It keeps them from wandering."""
+
+
+class Settings(NamedTuple):
+    """What tuning chooses, between standard signals."""
+
+    load: float
+    """Of the `NoiseModel`."""
+    drift: float
+    """Of the `NoiseModel`, relative to its noise."""
+    move: float
+    """The weight of the inputs' squared moves."""
 
 
 @dataclass(frozen=True)
 class Draft:
-    """An offset-free controller as a function of its parameters.
-
-    They are `"move"`, for the weight of the inputs' moves; `"rate"`, at which the offset is
-    estimated; and the predictor's own weights.
-    """
+    """An offset-free controller as a function of its `Settings`."""
 
     task: Task
-    predictor: Predictor
-    """For the standard signals."""
-    predictor_weights: dict[str, Array]
-    standard: Standard
-    constraints: list[Constraint]
+    model: ProcessModel
+    horizon: int
+    blocks: tuple[int, ...]
+    """For how many samples the plan holds each of its moves."""
+    input_weight: np.ndarray
+    """On the standard inputs' distances from their preferred values, or else their means."""
 
-    def initial_params(self) -> dict[str, Any]:
-        """Return where tuning starts."""
-        rate = Bounded(0.02, 0.002, 0.3)
-        return {"move": self.task.effort, "rate": rate, **self.predictor_weights}
+    @classmethod
+    def of(
+        cls, task: Task, model: ProcessModel, responses: StepResponses, horizon: int | None
+    ) -> Self:
+        """Take the horizon, unless it is given, and the blocks from the step responses."""
+        if horizon is None:
+            horizon = _horizon(task, model, responses)
+        reach = responses.steps[0, :horizon][-1]
+        return cls(task, model, horizon, _blocks(horizon), _input_weight(task, reach))
 
-    def build(self, params: dict[str, Array]) -> MPC:
-        """Return the controller with these parameters."""
-        standardised = self.predictor
-        for name in self.predictor_weights:
-            standardised = eqx.tree_at(attrgetter(name), standardised, params[name])
-        tracking = QuadraticCost(self.task.output_weights, 0.0)
-        moves = InputMoveCost(self._move_weights(params))
-        rescaled = Rescaled(standardised, self.standard.centre, self.standard.spread)
-        predictor = OffsetFree(rescaled, params["rate"])
-        return MPC(predictor, tracking + moves, constraints=self.constraints)
+    def predictor(self, settings: Settings) -> Segmented:
+        """Return the model with its noise model, over the horizon."""
+        u_spread = self.task.standard.spread[: len(self.task.input_names)]
+        loads = settings.load * u_spread
+        loads[self.task.disturbances] = 0
+        noise = self.model.noise
+        one_step = NoiseModel(
+            self.model.predictor,
+            noise=noise,
+            load=loads,
+            drift=settings.drift * noise,
+            memory=_memory(self.model),
+        )
+        return Segmented(one_step, horizon=self.horizon)
 
-    def settings(self, params: dict[str, Array]) -> dict[str, float]:
-        """Return the parameters as the controller uses them."""
-        used = params | {"move": self._move(params)}
-        return {name: float(value) for name, value in used.items()}
+    def build(self, settings: Settings) -> MPC:
+        """Return the controller with these settings."""
+        return MPC(self.predictor(settings), self._cost(settings), constraints=self._constraints())
 
-    def _move(self, params: dict[str, Array]) -> Array:
-        floor = self.task.effort / 2  # Tuning trusts the surrogates too far.
-        return floor + params["move"]
+    def _cost(self, settings: Settings) -> Cost:
+        task = self.task
+        inputs = len(task.input_names)
+        u_spread, y_spread = np.split(task.standard.spread, [inputs])
+        cost = QuadraticCost(task.tracking_weights / y_spread**2, 0.0)
+        cost += InputMoveCost(settings.move / u_spread**2)
+        if not self.input_weight.any():
+            return cost
+        values = [task.preferred.get(i, task.standard.centre[i]) for i in range(inputs)]
+        return cost + PreferredInputs(values, self.input_weight / np.outer(u_spread, u_spread))
 
-    def _move_weights(self, params: dict[str, Array]) -> Array:
-        """Return the tuned weight for each steered input, and a fixed one for each disturbance."""
-        steered = self.task.move_weights
-        measured = np.where(steered == 0, 1 / self.task.u.var(axis=0), 0.0)
-        return self._move(params) * steered + measured
-
-
-def make_draft(task: Task, data: Sequence[Trajectory], best: Candidate) -> Draft:
-    """Set up the task's constraints, and fit a predictor of the kind that validated best."""
-    constraints = _constraints(task)
-    standard = Standard.of_logs(data, centred=True)
-    standardised = [_standardise(item, standard) for item in data]
-    predictor, weights = _fit_predictor(standardised, best)
-    return Draft(
-        task=task,
-        predictor=predictor,
-        predictor_weights=weights,
-        standard=standard,
-        constraints=constraints,
-    )
-
-
-def _constraints(task: Task) -> list[Constraint]:
-    """Return hard input bounds and, where there are any, soft output bounds and disturbances."""
-    lower, upper = task.input_limits
-    unbounded = np.full(task.disturbances, np.inf)
-    input_bounds = InputBounds(np.r_[lower, -unbounded], np.r_[upper, unbounded])
-    constraints: list[Constraint] = [input_bounds]
-    if np.isfinite(task.output_limits).any():
-        weight = _SOFT_WEIGHT * task.output_weights
-        constraints.append(Soft(OutputBounds(*task.output_limits), weight))
-    if task.disturbances:
-        constraints.append(MeasuredDisturbance(range(task.steered, task.u.shape[1])))
-    return constraints
+    def _constraints(self) -> list[Constraint]:
+        task = self.task
+        constraints: list[Constraint] = [InputBounds(*task.input_limits)]
+        if np.isfinite(task.output_limits).any():
+            weight = _SOFT_WEIGHT * task.priority / task.standard.y_spread**2
+            constraints.append(Soft(OutputBounds(*task.output_limits), weight))
+        if task.disturbances.size:
+            constraints.append(MeasuredDisturbance(task.disturbances.tolist()))
+        if np.isfinite(task.rate_limit).any():
+            constraints.append(RateBounds(-task.rate_limit, task.rate_limit))
+        return [*constraints, MoveBlocks(self.blocks)]
 
 
-def _standardise(data: Trajectory, standard: Standard) -> Trajectory:
-    signals = standard.standardised(np.hstack([data.u, data.y]))
-    u, y = np.split(signals, [data.u.shape[1]], axis=1)
-    return Trajectory(
-        u, y, input_names=data.input_names, output_names=data.output_names, dt=data.dt
-    )
+def _longest_depth(model: ProcessModel) -> int:
+    return MAX_SIZE // len(model.standard.spread)
 
 
-def _fit_predictor(
-    data: Sequence[Trajectory], best: Candidate
-) -> tuple[Predictor, dict[str, Array]]:
-    """Return the predictor, and those of its weights that are to be tuned."""
-    horizon = len(best.fit)
-    if best.chained:
-        one_step = SPC(data, lag=best.lag, horizon=1, affine=True)
-        return Segmented(one_step, horizon=horizon), {}
-    robust = select_predictor(data, horizon=horizon, lags=[best.lag], affine=True).predictor
-    return robust, {"lambda_alpha": robust.lambda_alpha, "lambda_sigma": robust.lambda_sigma}
+def _memory(model: ProcessModel) -> int:
+    return min(_MEMORY, _longest_depth(model) // 6)
+
+
+def _horizon(task: Task, model: ProcessModel, responses: StepResponses) -> int:
+    """Return the settling time, within what feedback needs and the problem's size allows."""
+    dead_time = responses.longest_dead_time(task.steered)
+    least, most = _BEYOND_DEAD_TIME
+    if responses.growth > 1:
+        most = min(most, int(np.log(_LARGEST_GROWTH) / np.log(responses.growth)) + 1)
+    settling_time = responses.longest_settling_time(task.steered)
+    wanted = min(max(settling_time, 2 * dead_time + least), dead_time + most)
+    window = model.lag + _memory(model) + 1
+    return min(wanted, _longest_depth(model) - window)
+
+
+def _blocks(horizon: int) -> tuple[int, ...]:
+    """Return lengths that grow with the distance, since only the first move is applied."""
+    starts = [0]
+    while (following := starts[-1] + 1 + int(_BLOCK_GROWTH * starts[-1])) < _LAST_MOVE * horizon:
+        starts.append(following)
+    return tuple(np.diff([*starts, horizon]).tolist())
+
+
+def _input_weight(task: Task, reach: np.ndarray) -> np.ndarray:
+    """Weigh only as many directions as are spare, so that no output is pulled off its setpoint.
+
+    `reach` holds the step responses at the end of the horizon.
+    """
+    unit = np.eye(len(task.input_names))
+    preferred = unit[list(task.preferred)]
+    taken = np.vstack([reach[task.tracked], preferred, unit[task.disturbances]])
+    spare = null_space(taken, rcond=0)
+    return task.effort * (_PREFERENCE * preferred.T @ preferred + _ANCHOR * spare @ spare.T)

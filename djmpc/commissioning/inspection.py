@@ -8,7 +8,7 @@ import numpy as np
 
 from djmpc.data.excitation import Excitation, excitation
 from djmpc.data.trajectory import Trajectory
-from djmpc.identification.assessment import Candidate, best_candidate
+from djmpc.identification.assessment import Candidate, best_candidate, shrunk_candidate
 from djmpc.identification.order import Order, estimate_order
 from djmpc.identification.selection import LAGS
 
@@ -46,9 +46,7 @@ class Inspection:
     @property
     def poor_outputs(self) -> list[int]:
         """The outputs that the best predictor cannot predict to the end of its horizon."""
-        if self.best is None:
-            return []
-        return np.flatnonzero(self.best.fit[-1] < _LEAST_FIT).tolist()
+        return [] if self.best is None else _poor_outputs(self.best)
 
     @property
     def ok(self) -> bool:
@@ -72,6 +70,8 @@ def inspect_data(
     best = _best_predictor(data, horizons, lags=[lag] if lag else LAGS)
     # Without a predictor, ask for the least excitation that any would need.
     depth = 1 + horizons[-1] if best is None else best.lag + len(best.fit)
+    if best is not None and lag is None and _poor_outputs(best):
+        best = _with_dead_times(data, best)
     return Inspection(
         sampling=sampling,
         lowest=lowest,
@@ -81,6 +81,18 @@ def inspect_data(
         order=estimate_order(data),
         best=best,
     )
+
+
+def _poor_outputs(candidate: Candidate) -> list[int]:
+    return np.flatnonzero(candidate.fit[-1] < _LEAST_FIT).tolist()
+
+
+def _with_dead_times(data: Sequence[Trajectory], short: Candidate) -> Candidate:
+    """Return the candidate with a long lag, if it predicts an output that `short` cannot."""
+    long = shrunk_candidate(data, len(short.fit))
+    if long is not None and len(_poor_outputs(long)) < len(_poor_outputs(short)):
+        return long
+    return short
 
 
 def _default_horizons(samples: int) -> list[int]:

@@ -1,60 +1,120 @@
-"""Try a tuned controller on new runs, and judge what happened."""
+"""Run the finished controller on the surrogates, with its bounds, and judge what happened."""
 
 from dataclasses import dataclass
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, Float
 
-from djmpc.analysis.diagnosis import diagnose
-from djmpc.commissioning.bench import Bench
-from djmpc.commissioning.goals import Task
+from djmpc.commissioning.draft import Draft
 from djmpc.controllers.mpc import MPC
-from djmpc.studies.monte_carlo import monte_carlo
+from djmpc.data.trajectory import Trajectory
+from djmpc.identification.responses import StepResponses
+from djmpc.plants.interface import NonlinearPlant
+from djmpc.problem.reference import Reference
 from djmpc.studies.run import Run
+from djmpc.studies.simulation import simulate
 
-_RUNS = 64
+LOAD = 0.25
+"""The step that is added to every steered input, in its spreads."""
+_RUNS = 8
+_HORIZONS_PER_PHASE = 4
+_LONGEST_PHASE = 1000
 _SETTLED = 0.1
-"""The median final error that passes, as a share of an output's logged range."""
-_LARGEST_RADIUS = 1 + 1e-6
-"""A pole on the unit circle passes, whichever way it is rounded."""
+"""The median final error that passes, in an output's spreads."""
 
 
 @dataclass(frozen=True)
 class Trial:
-    """What `try_controller` found."""
+    """Runs without noise: a step to the setpoint, and halfway a step of the load."""
 
-    runs: Run
-    models: int
-    """How many surrogates the runs were drawn from."""
+    u: Float[np.ndarray, "runs samples m"]
+    y: Float[np.ndarray, "runs samples p"]
     final_errors: np.ndarray
-    """Each output's distance from its setpoint over the last horizon: the median of the runs."""
+    """Each output's distance from its setpoint, or its range, before the load: the median."""
     unsettled_outputs: list[int]
     """The outputs whose final error is too large, or not a number."""
+    saturated_inputs: list[int]
+    """The inputs that are then at a limit in most runs."""
     failed_solves: int
-    spectral_radius: float
-
-    @property
-    def unstable(self) -> bool:
-        """Whether the loop is unstable."""
-        return self.spectral_radius > _LARGEST_RADIUS
-
-    @property
-    def ok(self) -> bool:
-        """Whether every output settles, every solve succeeds, and the loop is stable."""
-        return not (self.unsettled_outputs or self.failed_solves or self.unstable)
 
 
-def try_controller(controller: MPC, task: Task, bench: Bench, key: PRNGKeyArray) -> Trial:
-    """Run the controller on the bench many times. `key` should be one that tuning has not seen."""
-    runs = monte_carlo(lambda key: bench.run(controller, key), runs=_RUNS, key=key)
-    final_outputs = np.mean(runs.y[:, -bench.horizon :], axis=1)
-    final_errors = np.median(np.abs(final_outputs - task.setpoint[None]), axis=0)
-    settled = final_errors < _SETTLED * np.ptp(task.y, axis=0)
+class _Surrogate(eqx.Module):
+    """An ARX model with a load. Its state is the time, and then its standard window."""
+
+    coefficients: Array
+    centre: Array
+    spread: Array
+    load: Array
+    load_time: Array
+
+    def __call__(self, x: Array, u: Array) -> tuple[Array, Array]:
+        m = len(u)
+        time = x[0]
+        past = x[1:].reshape(-1, len(self.centre))
+        applied = (u - self.centre[:m]) / self.spread[:m] + self.load * (time >= self.load_time)
+        window = jnp.vstack([jnp.pad(applied, (0, len(self.centre) - m)), past])
+        y = jnp.einsum("kic,kc->i", self.coefficients, window)
+        x_next = jnp.append(time + 1, window.at[0, m:].set(y)[:-1])
+        return x_next, self.centre[m:] + self.spread[m:] * y
+
+
+def try_controller(
+    controller: MPC, draft: Draft, surrogates: np.ndarray, responses: StepResponses
+) -> Trial:
+    """Take each surrogate from rest at the log's means to a start, and run the trial from there."""
+    task = draft.task
+    standard = task.standard
+    m = standard.inputs
+    dtype = draft.model.data[0].y.dtype
+    settling_time = min(responses.longest_settling_time(task.steered), _LONGEST_PHASE)
+    phase = max(_HORIZONS_PER_PHASE * draft.horizon, settling_time)
+    targets = np.repeat([_start(draft), task.setpoint], [phase, 1], axis=0)
+    reference = Reference(standard.centre[:m], targets, preview=False)
+    rest = Trajectory(*np.split(standard.centre[None].astype(dtype), [m], axis=1))
+    load = LOAD * np.isin(np.arange(m), task.steered)
+
+    def run(coefficients: Array) -> Run:
+        values = coefficients, standard.centre, standard.spread, load, 2 * phase
+        step = _Surrogate(*(jnp.asarray(value, dtype) for value in values))
+        plant = NonlinearPlant(step, states=1 + draft.model.lag * len(standard.spread), inputs=m)
+        return simulate(plant, controller, reference, steps=3 * phase, past=rest)
+
+    runs = jax.vmap(run)(jnp.asarray(surrogates[:_RUNS], dtype))
+    u = np.asarray(runs.u, float)[:, phase:]
+    y = np.asarray(runs.y, float)[:, phase:]
+
+    before_load = slice(phase - phase // 10 - 1, phase)
+    final_errors = np.median(_misses(draft, y[:, before_load]).mean(axis=1), axis=0)
+    settled = final_errors < _SETTLED * standard.y_spread
+    to_limits = np.abs(u[:, phase - 1, None] - np.array(task.input_limits)).min(axis=1)
+    saturated = np.median(to_limits, axis=0) < 1e-3 * standard.spread[:m]
     return Trial(
-        runs=runs,
-        models=len(bench.surrogates.thetas),
+        u=u,
+        y=y,
         final_errors=final_errors,
         unsettled_outputs=np.flatnonzero(~settled).tolist(),
+        saturated_inputs=np.flatnonzero(saturated).tolist(),
         failed_solves=int(np.sum(~runs.ok)),
-        spectral_radius=diagnose(controller).spectral_radius,
     )
+
+
+def _start(draft: Draft) -> np.ndarray:
+    """Return the outputs' means, or a typical logged sample if the setpoint is too near those."""
+    standard = draft.task.standard.outputs
+    target = standard.standardised(draft.task.setpoint)
+    if np.abs(target).max() > 0.3:
+        return standard.centre
+    logged = np.vstack([log.y for log in draft.model.data])
+    distances = np.linalg.norm(standard.standardised(logged) - target, axis=1)
+    return logged[np.argsort(distances)[len(logged) // 2]]
+
+
+def _misses(draft: Draft, y: np.ndarray) -> np.ndarray:
+    """Return the outputs' distances from their setpoints, or else from their ranges."""
+    task = draft.task
+    wanted = np.clip(y, *task.output_limits)
+    wanted[..., task.tracked] = task.setpoint[task.tracked]
+    return np.abs(y - wanted)

@@ -1,37 +1,120 @@
-"""Tune a draft controller in closed loop on surrogates of the plant."""
+"""Choose a draft's settings by their closed-loop cost on surrogates of the plant."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from djmpc.commissioning.bench import Bench
-from djmpc.commissioning.draft import Draft
-from djmpc.commissioning.goals import Task
-from djmpc.studies.run import Run
-from djmpc.studies.tuning import tune
+import numpy as np
 
-_STEPS = 36
-_STARTS = 6
-_VIOLATION_WEIGHT = 100
-"""What an output beyond its limits costs, relative to the same distance from its setpoint."""
-_LEAST_COST = 1e-3
-"""It keeps the logarithm finite for a run that starts at its setpoint."""
+from djmpc.commissioning.draft import Draft, Settings
+from djmpc.commissioning.loops import (
+    FREQUENCIES,
+    Forecast,
+    Law,
+    Loop,
+    Margins,
+    loop_radius,
+    over_frequency,
+)
+
+GAIN_MARGIN = 1.25
+"""Every surrogate's loop must stay stable with its gain multiplied and divided by this."""
+_NOISE_MODELS = [(load, 0.0) for load in (0.002, 0.008, 0.016, 0.03, 0.06)] + [(0.0, 3.0)]
+"""The candidates' `load` and `drift`: from nearly levels to nearly increments."""
+_MOVE_FACTORS = 1, 2, 5, 15, 50, 300
+_LOAD = 0.8
+"""The step of a load, in an input's spreads. A setpoint steps by one spread."""
+_SAMPLES = 500
+"""For each step of the setpoint and of the load, there is noise for this long."""
 
 
-def tune_draft(draft: Draft, bench: Bench, key: PRNGKeyArray) -> dict[str, Array]:
-    """Return the parameters with which the draft does best on the bench."""
+@dataclass(frozen=True)
+class Tuning:
+    """The chosen settings, and their loop while no bound is active."""
 
-    def loss(params: dict[str, Array], key: PRNGKeyArray) -> Array:
-        return _log_cost(bench.run(draft.build(params), key), draft.task)
+    settings: Settings
+    robust: bool
+    """Whether every surrogate's loop has the margin. If not, no candidate's had."""
+    regret: float
+    """The surrogates' mean cost over the least that the model would allow if it were exact."""
+    margins: Margins | None
+    """On the model, if its loop is stable. So is the radius."""
+    spectral_radius: float
 
-    return tune(loss, draft.initial_params(), key=key, steps=_STEPS, starts=_STARTS).params
+
+class _Candidate(NamedTuple):
+    settings: Settings
+    law: Law
+    loops: list[Loop]
+    costs: np.ndarray
+    """Infinite where the loop is unstable."""
+
+    @property
+    def robust(self) -> bool:
+        factors = GAIN_MARGIN, 1 / GAIN_MARGIN
+        changed = (loop.with_gain(factor) for loop in self.loops for factor in factors)
+        return bool(np.isfinite(self.costs).all()) and all(loop.stable for loop in changed)
 
 
-def _log_cost(run: Run, task: Task) -> Array:
-    """Return the logarithm of what a run's errors, violated output limits and moves cost."""
-    lower, upper = task.output_limits
-    excess = run.y - jnp.clip(run.y, lower[None], upper[None])
-    violations = excess**2 / task.y.var(axis=0)[None]
-    moves = jnp.diff(run.u, axis=0) ** 2 * task.move_weights[None]
-    tracking = run.cost(task.output_weights)
-    cost = tracking + _VIOLATION_WEIGHT * violations.sum() + task.effort * moves.sum()
-    return jnp.log(cost + _LEAST_COST)
+def tune_draft(draft: Draft, surrogates: np.ndarray) -> Tuning:
+    """Return the cheapest settings that have the margin on all surrogates."""
+    task = draft.task
+    outputs = len(task.input_names) + np.arange(len(task.output_names))
+    steerable = surrogates[..., np.r_[task.steered, outputs]]
+    plants = [over_frequency(surrogate) for surrogate in steerable]
+    candidates = []
+    for load, drift in _NOISE_MODELS:
+        candidates += _ever_calmer(draft, Settings(load, drift, task.effort), plants)
+
+    candidates.sort(key=lambda each: (np.isinf(each.costs).sum(), each.costs.mean()))
+    robust = next((candidate for candidate in candidates if candidate.robust), None)
+    chosen = robust or candidates[0]
+    ideal = min(candidate.costs[0] for candidate in candidates)
+    on_model = chosen.loops[0]
+    return Tuning(
+        settings=chosen.settings,
+        robust=robust is not None,
+        regret=np.inf if robust is None else float(robust.costs.mean() / ideal),
+        margins=Margins.of(on_model, draft.horizon) if on_model.stable else None,
+        spectral_radius=loop_radius(chosen.law, steerable[0]),
+    )
+
+
+def _ever_calmer(draft: Draft, first: Settings, plants: list[np.ndarray]) -> list[_Candidate]:
+    """Raise the move weight until the loops have the margin and the cost no longer falls."""
+    forecast = Forecast.of(draft, draft.predictor(first))
+    candidates: list[_Candidate] = []
+    for factor in _MOVE_FACTORS:
+        settings = first._replace(move=factor * first.move)
+        law = Law.of(draft, forecast, settings.move)
+        response = over_frequency(law.coefficients)
+        loops = [Loop(response, plant) for plant in plants]
+        costs = np.array([expected_cost(draft, law, loop) for loop in loops])
+        if candidates and costs.mean() > candidates[-1].costs.mean() and candidates[-1].robust:
+            break
+        candidates.append(_Candidate(settings, law, loops, costs))
+    return candidates
+
+
+def expected_cost(draft: Draft, law: Law, loop: Loop) -> float:
+    """Return what a step of one setpoint, a step of one load and the noise cost, by Parseval.
+
+    The cost is the user's: weighted squared errors, and `effort` times the squared moves.
+    """
+    if not loop.stable:
+        return np.inf
+    task = draft.task
+    m = loop.inputs
+    from_law, from_plant = np.split(np.linalg.inv(loop.equations), [m], axis=2)
+    errors = from_law @ law.of_setpoint - np.eye(*from_plant.shape[1:], k=-m)
+    of_setpoints = np.mean(np.abs(errors[..., task.tracked]) ** 2, axis=2)
+    of_loads = np.mean(np.abs(_LOAD * from_plant @ loop.plant[..., :m]) ** 2, axis=2)
+    # The next sample's noise is beyond any controller, and would only dilute comparisons.
+    noise = draft.model.noise / task.standard.y_spread
+    of_noise = np.abs(from_plant - np.eye(*from_plant.shape[1:], k=-m)) ** 2 @ noise**2
+
+    differencing = np.abs(1 - np.exp(-1j * FREQUENCIES))[:, None] ** 2
+    step = 1 / (differencing + _SAMPLES**-2.0)  # It fades, so that an offset has a finite cost.
+    power = (of_setpoints + of_loads) * step + _SAMPLES * of_noise
+    of_moves = task.effort * np.sum(differencing * power[:, :m], axis=1)
+    of_errors = power[:, m:] @ task.tracking_weights
+    return float(np.trapezoid(of_moves + of_errors, FREQUENCIES) / np.pi)

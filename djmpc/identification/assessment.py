@@ -8,6 +8,8 @@ import numpy as np
 from djmpc.data.excitation import excitation
 from djmpc.data.trajectory import Trajectory
 from djmpc.identification.arx import fit_arx, fit_map, regression_rows
+from djmpc.identification.one_step import OneStep
+from djmpc.identification.process import identify
 from djmpc.identification.selection import LAGS, prediction_windows
 
 _FITTING_SHARE = 0.7
@@ -37,6 +39,26 @@ def best_candidate(
     best_fit = max((candidate.fit.mean() for candidate in candidates), default=0)
     good = (candidate for candidate in candidates if candidate.fit.mean() >= best_fit - 1)
     return next(good, None)
+
+
+def shrunk_candidate(data: Sequence[Trajectory], horizon: int) -> Candidate | None:
+    """Return the candidate from `identify`, whose lag covers dead times, if the data allow it."""
+    fitting, held_out = _split(data, _FITTING_SHARE)
+    try:
+        predictor = identify(fitting).predictor
+    except ValueError:
+        return None
+    lag = predictor.lag
+    if len(fitting) + len(held_out) > len(data):  # The rows before the cut fill the first window.
+        cut = data[len(fitting) - 1]
+        held_out[0] = cut[max(len(fitting[-1]) - lag, 0) :]
+    known, actual = prediction_windows(held_out, lag, horizon, affine=True)
+    if len(known) < _MIN_HELD_OUT_WINDOWS:
+        return None
+    actual = actual.reshape(len(known), horizon, -1)
+    predicted = _predict_chained(OneStep.of(predictor), known, horizon).reshape(actual.shape)
+    fit = _fit_in_percent(predicted, actual)
+    return Candidate(chained=True, lag=lag, fit=fit, predicted=predicted, actual=actual)
 
 
 def _split(data: Sequence[Trajectory], share: float) -> tuple[list[Trajectory], list[Trajectory]]:
@@ -70,7 +92,8 @@ def _candidates(
 
     candidates = []
     if _can_fit(fitting, lag, steps=1):
-        predicted = _predict_chained(fitting, known, lag, horizon)
+        model = fit_arx(*regression_rows(fitting, lag), lag, affine=True)
+        predicted = _predict_chained(model, known, horizon)
         candidates.append(judged(predicted, chained=True))
     if _can_fit(fitting, lag, steps=horizon):
         predicted = _predict_multi_step(fitting, known, lag, horizon)
@@ -85,11 +108,8 @@ def _can_fit(data: Sequence[Trajectory], lag: int, *, steps: int) -> bool:
     return windows >= 2 * unknowns and excitation(data, lag + steps, affine=True).ok
 
 
-def _predict_chained(
-    fitting: Sequence[Trajectory], known: np.ndarray, lag: int, horizon: int
-) -> np.ndarray:
-    model = fit_arx(*regression_rows(fitting, lag), lag, affine=True)
-    m, p, _, _ = model.sizes
+def _predict_chained(model: OneStep, known: np.ndarray, horizon: int) -> np.ndarray:
+    m, p, lag, _ = model.sizes
     u, y = np.split(known[:, 1:], [(lag + horizon) * m], axis=1)
     for k in range(horizon):
         now = (k + lag) * m
