@@ -23,8 +23,13 @@ from djmpc.identification.standard import Standard
 from djmpc.identification.state_space import StateSpaceFit
 from djmpc.plants.interface import Plant
 from djmpc.plants.linear import LinearPlant
-from djmpc.predictors.interface import Sizes, checked_prediction
+from djmpc.predictors.arx import ARX
+from djmpc.predictors.derived import Derived, Wrapper
+from djmpc.predictors.increments import Increments
+from djmpc.predictors.interface import Predictor, Sizes, checked_prediction
+from djmpc.predictors.noise_model import NoiseModel
 from djmpc.predictors.offset_free import OffsetFree
+from djmpc.predictors.rescaled import Rescaled
 from djmpc.problem.parts import given_inputs
 from djmpc.problem.reference import Reference
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality
@@ -103,23 +108,25 @@ def diagnose(
         A setpoint, to check that it is an equilibrium.
     plant, x0
         The plant on which to judge stability, linearised at the state `x0` and the reference's
-        input. Without one it is judged on a state-space model of the data.
+        input. Without one it is judged on a state-space model of the data, or on the model itself
+        if the predictor is built on an `ARX` or a `StateSpace`.
     """
     require_concrete((controller, reference, plant), "diagnose")
     require_tracking(controller, "diagnose")
     predictor = controller.predictor
     standard = _standard(controller)
+    model_sizes = _innermost(predictor).sizes
 
     checks = []
     order = None
     richness = None
     if data := predictor.logged():
-        order = estimate_order(data, max(controller.sizes.lag + 2, 10))
+        order = estimate_order(data, max(model_sizes.lag + 2, 10))
         needed = predictor.excitation_needed + (order.order if order else 0)
         richness = excitation(data, needed, affine=predictor.has_offset)
         checks.append(Check("excitation", richness.ok, str(richness)))
     if order:
-        checks.append(_check_lag(order, controller.sizes, standard))
+        checks.append(_check_lag(order, model_sizes, standard))
 
     if plant is None:
         system = _stand_in(controller)
@@ -129,6 +136,9 @@ def diagnose(
 
     if isinstance(controller.terminal, ArtificialEquilibrium):
         text = "It need not be an equilibrium: the plan chooses one."
+        checks.append(Check("setpoint", True, text))
+    elif reference is not None and _rests_anywhere(predictor):
+        text = "With integral action the predictor rests at any setpoint, under any input."
         checks.append(Check("setpoint", True, text))
     elif reference is not None:
         checks.append(_check_setpoint(controller, reference, standard, loop))
@@ -150,6 +160,25 @@ def diagnose(
         lag=order.lag if order else None,
         loop=loop,
     )
+
+
+def _innermost(predictor: Predictor) -> Predictor:
+    """Return the predictor that models the plant. Those around it may have a longer window."""
+    return _innermost(predictor.inner) if isinstance(predictor, Derived) else predictor
+
+
+def _rests_anywhere(predictor: Predictor) -> bool:
+    """Whether constant signals are always predicted to stay as they are."""
+    if isinstance(predictor, OffsetFree | NoiseModel | Increments):
+        return True
+    return isinstance(predictor, Derived) and _rests_anywhere(predictor.inner)
+
+
+def _uncorrected(predictor: Predictor) -> Predictor:
+    """Strip off every wrapper that leaves the plant's model as it is."""
+    if isinstance(predictor, Rescaled):
+        return Rescaled(_uncorrected(predictor.predictor), predictor.centre, predictor.scale)
+    return _uncorrected(predictor.predictor) if isinstance(predictor, Wrapper) else predictor
 
 
 def _standard(controller: MPC) -> Standard:
@@ -329,14 +358,17 @@ def _linearised(
 
 
 def _stand_in(controller: MPC) -> _System:
-    """Return a model of the data if there are any, and else the predictor's."""
+    """Return a model of the data, or the predictor's if that was given as a model."""
     predictor = controller.predictor
-    if data := predictor.logged():
+    model = _innermost(predictor)
+    data = predictor.logged()
+    # Least squares at the long lag of an ARX is slow, and loses its dead time in the noise.
+    if data and not isinstance(model, ARX):
         # The predictor's own first step shares its errors, and would hide what they cause.
-        fit = StateSpaceFit.of(data, least_lag=controller.sizes.lag)
+        fit = StateSpaceFit.of(data, least_lag=model.lag)
         return _System(fit.plant, f"a model of the data with {fit.order} states")
-    unwrapped = predictor.predictor if isinstance(predictor, OffsetFree) else predictor
-    return _System(LinearPlant(*OneStep.of(unwrapped).matrices()), "the predictor's own model")
+    one_step = OneStep.of(_uncorrected(predictor))
+    return _System(LinearPlant(*one_step.matrices()), "the predictor's own model")
 
 
 def _radius(loop: ClosedLoop | None) -> float:
@@ -370,8 +402,9 @@ def _assumptions(
     assumed = ["The plant is linear, time-invariant, controllable and observable."]
     noise_free = order is not None and order.exact
     if controller.predictor.logged() and not noise_free:
+        lag = _innermost(controller.predictor).lag
         assumed += [
-            f"The plant's lag is at most {controller.sizes.lag}; noise can hide modes.",
+            f"The plant's lag is at most {lag}; noise can hide modes.",
             "The noise is bounded and small enough; the theory gives no usable threshold.",
         ]
     if reference is None and not isinstance(controller.terminal, ArtificialEquilibrium):
