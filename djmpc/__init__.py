@@ -45,6 +45,7 @@ from djmpc.predictors.continuation import simulate_from_data
 from djmpc.predictors.deepc import DeePC
 from djmpc.predictors.final_control_error import FinalControlError
 from djmpc.predictors.gamma import GammaDDPC
+from djmpc.predictors.increments import Increments
 from djmpc.predictors.lifted import LiftedHankel
 from djmpc.predictors.low_rank import LowRankHankel
 from djmpc.predictors.noise_model import NoiseModel
@@ -107,6 +108,7 @@ __all__ = [
     "FinalControlError",
     "GammaDDPC",
     "GaussianNoise",
+    "Increments",
     "InputBounds",
     "InputMoveCost",
     "LiftedHankel",

@@ -25,6 +25,8 @@ DATA, (PAST, X) = SYSTEM.log(RNG, 26)[0], SYSTEM.log(RNG, 2, amplitude=0.0)
 SIZES, U = {"lag": 1, "horizon": 5}, np.array([0.2, 0.1])
 WEIGHTS, Y = SIZES | {"lambda_alpha": 1e-6, "lambda_sigma": 1e5}, SYSTEM.steady(U)
 COST, REFERENCE = djmpc.QuadraticCost(1.0, 0.01), djmpc.Reference(U, Y)
+EQUATION = djmpc.ARX([[[0.2, 0.1, 0.0]], [[0.36, 0.23, 0.7]]])
+"""That of SYSTEM."""
 
 PREDICTORS = {
     "StateSpace": lambda: djmpc.StateSpace(SYSTEM.plant, **SIZES),
@@ -42,6 +44,11 @@ PREDICTORS = {
     "Segmented": lambda: djmpc.Segmented(djmpc.SPC(DATA, lag=1, horizon=1), horizon=5),
     "Rescaled": lambda: djmpc.Rescaled(djmpc.SPC(DATA, **SIZES), 0.0, 2.0),
     "OffsetFree": lambda: djmpc.OffsetFree(djmpc.SPC(DATA, **SIZES)),
+    "ARX": lambda: djmpc.Segmented(EQUATION, horizon=5),
+    "NoiseModel": lambda: djmpc.Segmented(
+        djmpc.NoiseModel(EQUATION, noise=0.1, load=0.1, memory=0), horizon=5
+    ),
+    "Increments": lambda: djmpc.Increments(DATA, lag=2, horizon=5),
 }
 TERMINALS = {
     "none": lambda controller: None,
@@ -168,8 +175,8 @@ def test_each_combination_works_or_is_refused(name, model_based):
         assert abs(CONSTRAINTS[kind][1](u, y)) < 1e-6, where
         if ending == "TerminalEquality":
             np.testing.assert_allclose(plan[-1], np.r_[U, Y], atol=1e-6, err_msg=where)
-        # OffsetFree's window is a row longer, and so are its terminal equalities.
-        if name != "OffsetFree" or ending == "none":
+        # These have a window that is a row longer, and so are their terminal equalities.
+        if name not in ("OffsetFree", "NoiseModel", "Increments") or ending == "none":
             np.testing.assert_allclose(
                 plan, model_based[ending, kind, "ActiveSet"], atol=2e-3, err_msg=where
             )

@@ -2,14 +2,16 @@
 
     Predictor
         StateSpace                     from a model
+        ARX                            from a difference equation
         DataPredictor                  from a Hankel matrix
             Regularised                RobustHankel, LowRankHankel, DeePC
             LeastSquaresPredictor      ProjectedHankel, GammaDDPC, SignalMatrix, SparseHankel
                 ExactPredictor         NominalHankel, SPC
             StochasticHankel
         Derived                        from another predictor
-            Wrapper                    Segmented, Rescaled, OffsetFree
+            Wrapper                    Segmented, Rescaled, OffsetFree, NoiseModel
             FinalControlError
+            Increments
 
 `LiftedHankel` stands apart: it is nonlinear, so it has no such record.
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_count, as_positive_each, per_channel
+from djmpc.arrays import Values, all_finite, as_count, as_positive_each, per_channel
 from djmpc.predictors.arx import as_coefficients, as_gain
 from djmpc.predictors.derived import Wrapper
 from djmpc.predictors.interface import Prediction, Predictor
@@ -88,6 +88,7 @@ class NoiseModel(Wrapper):
         change = jnp.diff(jnp.pad(error, ((1, 1), (0, 0), (0, 0))), axis=0)
 
         valid = jnp.all(self.noise > 0) & jnp.all(self.load >= 0) & jnp.all(self.drift >= 0)
+        valid &= all_finite((self.noise, self.load, self.drift))
         noise = jnp.where(valid, self.noise, 1).astype(dtype)
         load = jnp.where(valid, self.load, 0).astype(dtype)
         drift = jnp.where(valid, self.drift, 0).astype(dtype)

@@ -33,6 +33,10 @@ class Rescaled(Wrapper):
     def has_offset(self) -> bool:
         return True
 
+    @property
+    def shortest_past(self) -> int:
+        return self.predictor.shortest_past
+
     def prediction(self) -> Prediction:
         inner = self.predictor.prediction()
         dtype = inner.gain.dtype

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from djmpc.controllers.interface import Controller
 from djmpc.data.trajectory import Trajectory
 from djmpc.plants.interface import Plant
+from djmpc.predictors.arx import ARX
 from djmpc.predictors.interface import Predictor
 from djmpc.predictors.rescaled import Rescaled
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
@@ -27,7 +28,7 @@ from djmpc.studies.domains import (
     is_definite,
 )
 
-_FACTS = (Trajectory, Plant, Constraint, TerminalSet)
+_FACTS = (Trajectory, Plant, ARX, Constraint, TerminalSet)
 """These stay as they are, unless `where` picks them."""
 _PARTS = (Controller, Predictor, Part)
 """Of these only the weights are tuned, unless `where` picks them."""

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 import djmpc
+from djmpc.predictors.arx import as_coefficients
 from tests.helpers import random_system
 from tests.units import Units, closed_loop
 
@@ -109,6 +110,31 @@ def _rescaled(bench, units):
     predictor = djmpc.NominalHankel(Units.plain(bench.exact).log(bench.exact), **SIZES)
     centre = np.r_[units.u(0.0), units.y(0.0)]
     return bench.mpc(units, djmpc.Rescaled(predictor, centre, np.r_[units.u_scale, units.y_scale]))
+
+
+def _equation(bench, units):
+    """The least-squares difference equation of the noisy log, converted to the units."""
+    one_step = djmpc.SPC(bench.noisy, lag=2, horizon=1)
+    plain = np.asarray(as_coefficients(one_step.prediction().gain, one_step.sizes), float)
+    coefficients = plain * units.y_scale[:, None] / np.r_[units.u_scale, units.y_scale]
+    centre = np.r_[units.u(0.0), units.y(0.0)]
+    return djmpc.ARX(coefficients, centre=centre, data=units.log(bench.noisy))
+
+
+def _noise_model(bench, units):
+    sizes = {"noise": units.dy(NOISE), "load": units.du(0.01), "drift": units.dy(0.005)}
+    return djmpc.NoiseModel(_equation(bench, units), **sizes, memory=4)
+
+
+def _chained(one_step):
+    def controller(bench, units):
+        return bench.mpc(units, djmpc.Segmented(one_step(bench, units), horizon=6))
+
+    return Case(controller, NOISE)
+
+
+def _increments(bench, units):
+    return bench.mpc(units, djmpc.Increments(units.log(bench.noisy), lag=3, horizon=6))
 
 
 def _terminal_equality(bench, units):
@@ -231,6 +257,9 @@ CASES = {
         lambda bench, units: bench.mpc(units, djmpc.OffsetFree(bench.spc(units, bench.noisy), 0.1)),
         NOISE,
     ),
+    "ARX": _chained(_equation),
+    "NoiseModel": _chained(_noise_model),
+    "Increments": Case(_increments, NOISE),
     "TerminalEquality": Case(_terminal_equality),
     "ArtificialEquilibrium": Case(_artificial),
     "every constraint": Case(functools.partial(_every_constraint, steps_per_solve=2)),

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import djmpc
+from djmpc.predictors.arx import as_coefficients
 from tests.helpers import check_gradient, random_system
 from tests.literal import Literal, flat, hankel
 
@@ -50,6 +51,23 @@ PREDICTORS = {
         d, lambda_alpha=a, lambda_sigma=s, alpha_norm=2, sigma_norm=1, **SIZES, **k
     ),
 }
+
+
+def arx(data):
+    fitted = djmpc.SPC(data, lag=LAG, horizon=1)
+    return djmpc.ARX(as_coefficients(fitted.prediction().gain, fitted.sizes))
+
+
+# These regularise nothing, so `test_process_predictors.py` compares their predictions with NumPy.
+MODELS = {
+    "arx": lambda d, a, s: djmpc.Segmented(arx(d), horizon=HORIZON),
+    "noise model": lambda d, a, s: djmpc.Segmented(
+        djmpc.NoiseModel(djmpc.SPC(d, lag=LAG, horizon=1), noise=s, load=a, memory=2),
+        horizon=HORIZON,
+    ),
+    "increments": lambda d, a, s: djmpc.Increments(d, lag=LAG + 1, horizon=HORIZON),
+}
+LONG_PAST, LONG_STATE = SYSTEM.log(np.random.default_rng(31), 5)
 
 
 def plan(predictor, past=PAST):
@@ -177,6 +195,25 @@ def test_gradient_in_the_data_under_jit_and_vmap(name):
         np.random.default_rng(0),
         forward=False,
     )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_without_noise_a_fitted_model_is_model_based_mpc(name):
+    problem = Literal(LONG_PAST[-LAG:], **SIZES).model(SYSTEM, LONG_STATE).tracking(Q, R, U, Y)
+    problem.bound(problem.u_future, -LIMIT, LIMIT)
+    problem.assert_equals(plan(MODELS[name](CLEAN, 0.3, 2.0), LONG_PAST))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_gradient_of_a_fitted_model_under_jit_and_vmap(name):
+    def one(y):
+        found = plan(MODELS[name](djmpc.Trajectory(NOISY.u, y), 0.3, 2.0), LONG_PAST)
+        return jnp.sin(found.y).sum() + found.cost
+
+    def loss(point):
+        return jax.vmap(one)(point["y"]).sum()
+
+    check_gradient(loss, {"y": np.asarray(NOISY.y)[None]}, np.random.default_rng(0), forward=False)
 
 
 def test_known_equivalences():
