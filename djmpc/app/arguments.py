@@ -1,6 +1,7 @@
 """The command line's options. A TOML file given to `design` is read as more of the same."""
 
 import argparse
+import contextlib
 import re
 from collections.abc import Sequence
 from importlib.metadata import version
@@ -44,6 +45,8 @@ def _config_flags(path: Path, keys: Sequence[str]) -> list[str]:
     for key, value in table.items():
         if key == "time" and value is False:
             flags.append("--no-time")
+        elif isinstance(value, dict):
+            flags += [f"--{key}", *(f"{column}={number}" for column, number in value.items())]
         else:
             values = value if isinstance(value, list) else [value]
             flags += ["--" + key.replace("_", "-"), *map(str, values)]
@@ -59,6 +62,14 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(text)
+
+
+def _preference(text: str) -> tuple[str, float]:
+    column, _, value = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        if column:
+            return column.strip(), float(value)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a column and a number, such as valve=40")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,8 +128,8 @@ def _add_log_options(parser: _Parser) -> None:
     for name, role in _ROLES.items():
         explanation = f"signals {role}: names, or indices from 0"
         add(f"--{name}", nargs="+", default=[], metavar="COLUMN", help=explanation)
-    add("--horizon", type=_count, help="steps to predict (default 20, fewer for a short log)")
-    add("--lag", type=_count, help="past samples to use (default: by validation)")
+    add("--horizon", type=_count, help="steps to predict (default: from the log)")
+    add("--lag", type=_count, help="past samples in the model (default: from the log)")
     add("--time", metavar="COLUMN", help="the time column, if it is not recognised")
     add("--no-time", dest="time", action="store_const", const=False, help="ignore the times")
     add("--resample", type=float, metavar="DT", help="resample to this sample time")
@@ -135,6 +146,14 @@ def _add_design_options(parser: _Parser) -> None:
         for end in ("min", "max"):
             add(f"--{signal}-{end}", nargs="+", type=float, metavar="X", help=explanation)
     add("--effort", type=float, default=0.1, help="raise it for calmer inputs (default 0.1)")
+    explanation = "the largest move in a sample: one, or one an input (default: none)"
+    add("--rate-limit", nargs="+", type=float, metavar="X", help=explanation)
+    explanation = "factors on the outputs' squared errors, one an output (default 1)"
+    add("--priority", nargs="+", type=float, metavar="X", help=explanation)
+    explanation = "outputs without a setpoint, which stay within their limits"
+    add("--range-only", nargs="+", default=[], metavar="COLUMN", help=explanation)
+    explanation = "values that spare inputs return to"
+    add("--prefer", nargs="+", type=_preference, default=[], metavar="COLUMN=X", help=explanation)
     add("--config", type=Path, metavar="FILE.toml", help="any of these options, as keys")
     add("--controller", type=Path, help="default: the log's name with .djmpc, in this folder")
     add("--report", type=Path, help="default: the log's name with .html, in this folder")

@@ -37,3 +37,11 @@ def time_axis(log: Log, samples: int) -> tuple[np.ndarray, str]:
         return dt / _HOUR * indices, "time [h]"
     unit = log.time_unit or "as in the log"
     return dt * indices, f"time [{unit}]"
+
+
+def duration(log: Log, samples: float) -> str:
+    """Write a number of samples in the log's unit of time, if it has one."""
+    dt = log.experiments[0].dt
+    if dt is None:
+        return f"{samples:.4g} samples"
+    return f"{samples * dt:.4g} {log.time_unit}".rstrip()

@@ -64,7 +64,7 @@ class _Surrogate(eqx.Module):
 def try_controller(
     controller: MPC, draft: Draft, surrogates: np.ndarray, responses: StepResponses
 ) -> Trial:
-    """Take each surrogate from rest at the log's means to a start, and run the trial from there."""
+    """Take each surrogate from rest to a start, and run the trial from there."""
     task = draft.task
     standard = task.standard
     m = standard.inputs
@@ -72,12 +72,13 @@ def try_controller(
     settling_time = min(responses.longest_settling_time(task.steered), _LONGEST_PHASE)
     phase = max(_HORIZONS_PER_PHASE * draft.horizon, settling_time)
     targets = np.repeat([_start(draft), task.setpoint], [phase, 1], axis=0)
-    reference = Reference(standard.centre[:m], targets, preview=False)
-    rest = Trajectory(*np.split(standard.centre[None].astype(dtype), [m], axis=1))
+    centre = draft.model.rest
+    reference = Reference(centre[:m], targets, preview=False)
+    rest = Trajectory(*np.split(centre[None].astype(dtype), [m], axis=1))
     load = LOAD * np.isin(np.arange(m), task.steered)
 
     def run(coefficients: Array) -> Run:
-        values = coefficients, standard.centre, standard.spread, load, 2 * phase
+        values = coefficients, centre, standard.spread, load, 2 * phase
         step = _Surrogate(*(jnp.asarray(value, dtype) for value in values))
         plant = NonlinearPlant(step, states=1 + draft.model.lag * len(standard.spread), inputs=m)
         return simulate(plant, controller, reference, steps=3 * phase, past=rest)

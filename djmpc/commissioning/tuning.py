@@ -15,6 +15,7 @@ from djmpc.commissioning.loops import (
     loop_radius,
     over_frequency,
 )
+from djmpc.predictors.interface import checked_prediction
 
 GAIN_MARGIN = 1.25
 """Every surrogate's loop must stay stable with its gain multiplied and divided by this."""
@@ -32,6 +33,8 @@ class Tuning:
     """The chosen settings, and their loop while no bound is active."""
 
     settings: Settings
+    rate: float
+    """The share of a new prediction error that the noise model takes over at once."""
     robust: bool
     """Whether every surrogate's loop has the margin. If not, no candidate's had."""
     regret: float
@@ -72,11 +75,19 @@ def tune_draft(draft: Draft, surrogates: np.ndarray) -> Tuning:
     on_model = chosen.loops[0]
     return Tuning(
         settings=chosen.settings,
+        rate=_rate(draft, chosen.settings),
         robust=robust is not None,
         regret=np.inf if robust is None else float(robust.costs.mean() / ideal),
         margins=Margins.of(on_model, draft.horizon) if on_model.stable else None,
         spectral_radius=loop_radius(chosen.law, steerable[0]),
     )
+
+
+def _rate(draft: Draft, settings: Settings) -> float:
+    p = len(draft.task.output_names)
+    predictors = draft.predictor(settings), draft.model.predictor
+    corrected, plain = (checked_prediction(each).gain[:p, -p:] for each in predictors)
+    return float(np.trace(corrected - plain) / p)
 
 
 def _ever_calmer(draft: Draft, first: Settings, plants: list[np.ndarray]) -> list[_Candidate]:

@@ -6,13 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from djmpc.identification.shrinkage import Moments
+from djmpc.data.trajectory import Trajectory
+from djmpc.identification.arx import fit_map
+from djmpc.identification.standard import Standard
 
 _LAG = 8
+_MOST_ROWS = 20_000
 _CHANCE = 1e-6
-_LEAST_SHARE = 0.1
-"""Of an input's surprise, which the outputs must explain. Regular steps can account for less."""
+_LEAST_SHARE = 0.3
+"""Of an input's surprise, which the outputs must explain. Trimming alone accounts for less."""
 _ALL = 1 - 1e-4
+_KEPT = 0.85
+_TRIMMINGS = 4
+_ROUNDING = 1e-10
+"""A mean square of standard signals that counts as zero."""
 
 
 class Feedback(NamedTuple):
@@ -24,25 +31,43 @@ class Feedback(NamedTuple):
     """Whether it is everything, so that the log shows the controller and not the plant."""
 
 
-def find_feedback(signals: Sequence[np.ndarray], inputs: int) -> Feedback:
-    """Apply Granger's test to each input. The signals are standard, with the inputs first."""
-    lag = min(_LAG, max(map(len, signals)) // 8 + 1)
-    moments = Moments.of(signals, lag)
-    index = np.arange(len(moments.mean)).reshape(-1, moments.taps)
-    present_inputs = index[:inputs, 0]
-    from_inputs = _unexplained(moments, index[:inputs, 1:].ravel(), present_inputs)
-    from_all = _unexplained(moments, index[:, 1:].ravel(), present_inputs)
-    share = 1 - from_all / from_inputs
-    added = index[inputs:, 1:].size
-    freedom = max(moments.rows - index[:, 1:].size - 1, 1)
-    by_chance = stats.beta.isf(_CHANCE, added / 2, freedom / 2)
-    present = share > max(by_chance, _LEAST_SHARE)
-    return Feedback(present=present, total=present & (share > _ALL))
+def find_feedback(logs: Sequence[Trajectory], standard: Standard) -> Feedback:
+    """Apply Granger's test to each input."""
+    m = standard.inputs
+    lag = min(_LAG, max(map(len, logs)) // 8 + 1)
+    known, _ = standard.regression_rows(logs, lag)
+    past, inputs = np.split(known[:_MOST_ROWS], [-m], axis=1)
+    present = []
+    total = []
+    for signal in inputs.T:
+        calm = _calm_rows(past, signal)
+        present.append(_follows(past[calm], signal[calm], lag * m, _LEAST_SHARE))
+        total.append(_follows(past, signal, lag * m, _ALL))
+    return Feedback(present=np.array(present) | total, total=np.array(total))
 
 
-def _unexplained(moments: Moments, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Return the sums of squares that least squares leaves, but at least their rounding."""
-    cross = moments.products[np.ix_(known, wanted)]
-    gain = np.linalg.lstsq(moments.products[np.ix_(known, known)], cross, rcond=1e-13)[0]
-    left = moments.products[wanted, wanted] - np.sum(gain * cross, axis=0)
-    return np.maximum(left, 1e-10 * moments.rows)
+def _calm_rows(past: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Leave out the rows that the past explains worst. Steps of a setpoint would hide the rest."""
+    rows = np.arange(len(signal))
+    for _ in range(_TRIMMINGS):
+        errors = _errors(past, signal, rows)
+        rows = np.argsort(np.abs(errors))[: int(np.ceil(_KEPT * len(signal)))]
+    return rows
+
+
+def _follows(past: np.ndarray, signal: np.ndarray, input_columns: int, least_share: float) -> bool:
+    """Whether the later columns of `past` explain this share of what the earlier ones leave."""
+    rows, columns = past.shape
+    if rows <= 2 * columns:
+        return False
+    from_inputs = np.mean(_errors(past[:, :input_columns], signal, slice(None)) ** 2)
+    from_all = np.mean(_errors(past, signal, slice(None)) ** 2)
+    share = 1 - (from_all + _ROUNDING) / (from_inputs + _ROUNDING)
+    by_chance = stats.beta.isf(_CHANCE, (columns - input_columns) / 2, (rows - columns - 1) / 2)
+    return bool(share > max(by_chance, least_share))
+
+
+def _errors(past: np.ndarray, signal: np.ndarray, fitted: np.ndarray | slice) -> np.ndarray:
+    """Return the errors in all rows of a least-squares fit to some."""
+    gain, offset = fit_map(past[fitted], signal[fitted, None], affine=True)
+    return signal - past @ gain[0] - offset[0]

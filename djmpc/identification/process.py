@@ -45,12 +45,20 @@ class ProcessModel:
         return self.standard.y_spread * shares
 
     @property
+    def rest(self) -> np.ndarray:
+        """The inputs and outputs nearest to the log's means at which the model rests."""
+        _, p, channels = self.coefficients.shape
+        balance = np.eye(p, channels, channels - p) - self.coefficients.sum(axis=0)
+        offsets = [equation.offset for equation in self.equations]
+        return self.standard.restored(np.linalg.lstsq(balance, offsets)[0])
+
+    @property
     def predictor(self) -> ARX:
         """The most probable model, in the log's units."""
         standard = self.standard
         in_units = self.coefficients * standard.y_spread[:, None] / standard.spread
         dtype = self.data[0].y.dtype
-        return ARX(in_units.astype(dtype), centre=standard.centre.astype(dtype), data=self.data)
+        return ARX(in_units.astype(dtype), centre=self.rest.astype(dtype), data=self.data)
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -61,9 +69,7 @@ class ProcessModel:
         """Return `coefficients`, and others that the log allows, to make `count` in all."""
         models = [self.coefficients]
         for _ in range(count - 1):
-            rows = [
-                mean + root @ rng.normal(size=root.shape[1]) for mean, root, _ in self.equations
-            ]
+            rows = [equation.draw(rng) for equation in self.equations]
             models.append(self._arranged(rows))
         return np.array(models)
 
@@ -100,7 +106,7 @@ def identify(data: Data, *, lag: int | None = None) -> ProcessModel:
     _require_enough(logs, searched)
 
     inputs = standard.inputs
-    feedback = find_feedback(signals, inputs)
+    feedback = find_feedback(logs, standard)
     moments = Moments.of(signals, searched)
     # Under feedback, a present input could follow the present output instead of causing it.
     feedthrough = not feedback.present.any()

@@ -114,7 +114,10 @@ def _read(steps: Float[np.ndarray, "models samples"], taps: int, *, unstable: bo
     clarity = float(clarities[started].max(initial=0))
     if clarity < _CLEAR:
         return Response("none", clarity, None, None, None, None)
-    dead_time = max(int(np.argmax(started & (clarities >= _CLEAR))) - 1, 0)
+    clear = clarities >= _CLEAR
+    under_way = int(np.argmax(started & clear))
+    quiet = ~clear[:under_way] | (size[:under_way] < _STARTED * size[under_way])
+    dead_time = int(np.flatnonzero(quiet).max(initial=0))
 
     span = len(size)
     finals = steps[:, -max(span // 10, 1) :].mean(axis=1)

@@ -106,8 +106,14 @@ class Posterior(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
     """Of their covariance."""
+    offset: float
+    """The constant that goes with the mean."""
     noise: float
     """The standard deviation of the equation's error."""
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """Return coefficients that the log allows."""
+        return self.mean + self.root @ rng.normal(size=self.root.shape[1])
 
 
 def posterior(moments: Moments, priors: dict[int, Prior], output: int) -> Posterior:
@@ -117,7 +123,9 @@ def posterior(moments: Moments, priors: dict[int, Prior], output: int) -> Poster
     projection = root.T @ moments.products[:, present]
     unexplained = moments.products[present, present] - projection @ projection
     noise = float(np.sqrt(max(unexplained, 0) / moments.rows))
-    return Posterior(mean=root @ projection, root=noise * root, noise=noise)
+    mean = root @ projection
+    offset = moments.mean[present] - mean @ moments.mean
+    return Posterior(mean=mean, root=noise * root, offset=offset, noise=noise)
 
 
 def _posterior_root(moments: Moments, priors: dict[int, Prior]) -> np.ndarray:
@@ -193,4 +201,4 @@ class _Remainder(NamedTuple):
         surprise = self.rows * np.log(unexplained) + complexity
         price = _FEEDTHROUGH_PRICE if delay == 0 else 0
         best = surprise.argmin()
-        return surprise[best] + price, Prior(delay, shape, _SIZES[best])
+        return surprise[best] + price, Prior(delay, shape, float(_SIZES[best]))

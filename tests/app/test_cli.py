@@ -12,6 +12,7 @@ from djmpc.app.arguments import parse
 from djmpc.app.cli import main
 from tests.heater import heater_log
 from tests.helpers import SHARED, needs_shared_data
+from tests.processes import Process
 
 
 @pytest.fixture(autouse=True)
@@ -40,6 +41,29 @@ for t in range(1, 301):
 np.save("held", rows)
 """
 HOSTILE = "<script>T$2$</script>"
+RELEASED_KEYS = {
+    *(
+        "samples",
+        "experiments",
+        "dt",
+        "notes",
+        "excitation_order",
+        "order",
+        "lag",
+        "horizon",
+        "fit",
+    ),
+    *(
+        "predictor",
+        "move",
+        "rate",
+        "setpoint",
+        "final_error",
+        "spectral_radius",
+        "verdict",
+        "files",
+    ),
+}
 
 
 def test_from_a_log_of_the_tclab_simulator_to_holding_its_temperatures(tmp_path, capsys):
@@ -74,6 +98,8 @@ def test_from_a_log_of_the_tclab_simulator_to_holding_its_temperatures(tmp_path,
     assert "script" not in dict(tags)
     assert all(dict(attributes).get("src", "data:").startswith("data:") for _, attributes in tags)
     assert "surrogate" in facts["verdict"]
+    assert facts.keys() >= RELEASED_KEYS
+    assert [entry["behaviour"] for entry in facts["responses"]] == 4 * ["settles"]
     assert texts.index(facts["verdict"]) < texts.index("Closed loop on surrogates")
 
 
@@ -95,6 +121,31 @@ def test_poor_logs_get_their_diagnosis_and_no_controller(arguments, diagnosis, c
         assert code == 1
         assert diagnosis in facts["verdict"]
     assert [path.suffix for path in tmp_path.iterdir()] == [".html"]
+
+
+def test_the_goals_of_a_config_file_reach_the_saved_controller(capsys, tmp_path):
+    process = Process([(1.0, 0.7, 1), (0.8, 0.6, 0)], [(0.2, 0.6, 0), (1.0, 0.6, 2)])
+    log = process.log(500)
+    np.savetxt("log.txt", np.c_[log.u, log.y], header="valve bypass flow level")
+    (tmp_path / "goals.toml").write_text(
+        'inputs = ["valve", "bypass"]\noutputs = [2, 3]\nrange_only = ["level"]\nsetpoint = 0.8\n'
+        "output_max = [inf, 2]\nrate_limit = 0.05\npriority = [2, 1]\nprefer = {bypass = 0.25}"
+    )
+    code, facts = as_json(capsys, "design", "log.txt", "--config", "goals.toml", "--lag", 6)
+    assert (code, facts["lag"]) == (0, 6)
+    assert [entry["dead_time"] for entry in facts["responses"]] == [1, 0, 0, 2]
+    u, y = process.run(djmpc.load("log.djmpc"), [0.8, 0.0], steps=300)
+    assert np.abs(np.diff(u, axis=0)).max() == pytest.approx(0.05)
+    assert (u[-1, 1], y[-1, 0]) == pytest.approx((0.25, 0.8), abs=1e-3)
+
+
+def test_inspect_finds_a_dead_time_beyond_its_short_lags(capsys):
+    log = Process([(1.0, 0.5, 70)]).log(1000)
+    np.savetxt("log.txt", np.c_[log.u, log.y], header="u y")
+    code, facts = as_json(capsys, "inspect", "log.txt", "--inputs", "u", "--outputs", "y")
+    assert code == 0
+    assert facts["lag"] > 70
+    assert facts["fit"]["y"] > 90
 
 
 def test_inspect_reports_the_librarys_own_fit(capsys, tmp_path):

@@ -9,11 +9,6 @@ import numpy as np
 import pytest
 
 import djmpc
-from djmpc.commissioning.bench import make_bench
-from djmpc.commissioning.draft import make_draft
-from djmpc.commissioning.goals import Goals, make_task
-from djmpc.commissioning.inspection import inspect_data
-from djmpc.commissioning.tuning import _log_cost
 from djmpc.identification.order import estimate_order
 from tests.invariance.designs import HORIZON, Case, check_figures
 
@@ -105,28 +100,25 @@ def test_the_calibrated_margin(noise, dtype):
     assert noise / 4 <= np.max(found["margin"] * case.spread[1:]) < 1.5 * noise + 1e-6
 
 
-def test_the_commissioned_controller_and_the_loss_that_tunes_it():
+def test_the_commissioned_controller():
     case = Case.drawn(3, m=1, p=2, samples=120)
     y_spread = case.spread[1:]
+    log = case.measured(0.02).log
 
     def commission(units):
-        data = [units.log(case.log)]
-        best = inspect_data(data, horizon=3, lag=1).best
-        goals = Goals(setpoint=units.y(y_spread), output_max=units.y(0.2 * y_spread))
-        task = make_task(goals, data)
-        draft = make_draft(task, data, best)
-        params = {"move": 0.1, "rate": 0.02, **draft.predictor_weights}
-        run = make_bench(data, best, task.setpoint, seed=0).run(draft.build(params), KEY)
-        assert run.ok.all()
-        assert run.violation.max() > 0
+        limit = units.y(0.2 * y_spread)
+        goals = {"setpoint": units.y(y_spread), "output_max": limit}
+        design = djmpc.design_controller(units.log(log), horizon=3, lag=2, **goals)
+        assert design.trial.failed_solves == 0
         return {
-            "fit": best.fit,
-            "u": units.plain_u(run.u) / case.spread[:1],
-            "y": units.plain_y(run.y) / y_spread,
-            "loss": _log_cost(run, task),
+            "fit": design.inspection.best.fit,
+            "settings": np.array(design.tuning.settings),
+            "margins": np.array(design.tuning.margins),
+            "u": units.plain_u(design.trial.u) / case.spread[:1],
+            "y": units.plain_y(design.trial.y) / y_spread,
         }
 
-    check_figures(commission, case.log, np.float64)
+    check_figures(commission, log, np.float64)
 
 
 @both_precisions
