@@ -84,6 +84,8 @@ REFUSED = {
     ("SparseHankel", "ActiveSet"): "makes the cost singular",
     ("SparseHankel", "Proximal"): "only OSQP",
     ("OffsetFree", "TerminalSet"): "cannot follow OffsetFree",
+    ("NoiseModel", "TerminalSet"): "integral action",
+    ("Increments", "TerminalSet"): "integral action",
 }
 
 
@@ -104,6 +106,8 @@ def padded(qp, theta):
     def rows(affine, count):
         of_x, more = affine.of_x, count - len(affine.of_x)
         offset = np.pad(affine.of_theta @ theta, (0, more))[:, None]
+        # Folding hides the size of the terms, by which a solver tells rounding from a conflict.
+        offset[np.abs(offset) < 1e-15] = 0
         return Affine(np.pad(of_x, ((0, more), (0, size - of_x.shape[1]))), offset)
 
     free = np.full(2 * size - len(qp.lower), np.inf)

@@ -25,10 +25,7 @@ from djmpc.plants.interface import Plant
 from djmpc.plants.linear import LinearPlant
 from djmpc.predictors.arx import ARX
 from djmpc.predictors.derived import Derived, Wrapper
-from djmpc.predictors.increments import Increments
 from djmpc.predictors.interface import Predictor, Sizes, checked_prediction
-from djmpc.predictors.noise_model import NoiseModel
-from djmpc.predictors.offset_free import OffsetFree
 from djmpc.predictors.rescaled import Rescaled
 from djmpc.problem.parts import given_inputs
 from djmpc.problem.reference import Reference
@@ -137,7 +134,7 @@ def diagnose(
     if isinstance(controller.terminal, ArtificialEquilibrium):
         text = "It need not be an equilibrium: the plan chooses one."
         checks.append(Check("setpoint", True, text))
-    elif reference is not None and _rests_anywhere(predictor):
+    elif reference is not None and predictor.rests_anywhere:
         text = "With integral action the predictor rests at any setpoint, under any input."
         checks.append(Check("setpoint", True, text))
     elif reference is not None:
@@ -165,13 +162,6 @@ def diagnose(
 def _innermost(predictor: Predictor) -> Predictor:
     """Return the predictor that models the plant. Those around it may have a longer window."""
     return _innermost(predictor.inner) if isinstance(predictor, Derived) else predictor
-
-
-def _rests_anywhere(predictor: Predictor) -> bool:
-    """Whether constant signals are always predicted to stay as they are."""
-    if isinstance(predictor, OffsetFree | NoiseModel | Increments):
-        return True
-    return isinstance(predictor, Derived) and _rests_anywhere(predictor.inner)
 
 
 def _uncorrected(predictor: Predictor) -> Predictor:

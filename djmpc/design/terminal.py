@@ -45,6 +45,11 @@ def design_terminal(
         raise ValueError(
             "A terminal set cannot follow OffsetFree's average. Use ArtificialEquilibrium."
         )
+    if controller.predictor.rests_anywhere:
+        raise ValueError(
+            "No terminal set suits a predictor with integral action, since no input moves its "
+            "constant error. Use ArtificialEquilibrium."
+        )
     problem = Standardised.of(
         controller, controller.predictor, _NAME, centred=disturbance_bound is None
     )

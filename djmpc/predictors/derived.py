@@ -31,6 +31,10 @@ class Derived(Predictor):
     def has_offset(self) -> bool:
         return self.inner.has_offset
 
+    @property
+    def rests_anywhere(self) -> bool:
+        return self.inner.rests_anywhere
+
 
 class Wrapper(Derived):
     """A predictor around one that the user gives."""

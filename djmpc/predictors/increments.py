@@ -79,6 +79,10 @@ class Increments(Derived):
     def has_offset(self) -> bool:
         return True
 
+    @property
+    def rests_anywhere(self) -> bool:
+        return True
+
     def prediction(self) -> Prediction:
         m, p, lag, horizon = self.sizes
         inner = self.inner.prediction()

@@ -211,6 +211,11 @@ class Predictor(Jittable):
         return False
 
     @property
+    def rests_anywhere(self) -> bool:
+        """Whether any constant signals are predicted to stay so, which gives integral action."""
+        return False
+
+    @property
     def averaging(self) -> Array | None:
         """If the window's oldest row is a running average, the weight of each sample in it."""
         return None

@@ -77,6 +77,10 @@ class NoiseModel(Wrapper):
     def shortest_past(self) -> int:
         return 1
 
+    @property
+    def rests_anywhere(self) -> bool:
+        return True
+
     def prediction(self) -> Prediction:
         m, p, _, _ = self.sizes
         inner = self.predictor.prediction()

@@ -42,6 +42,10 @@ class OffsetFree(Wrapper):
     def averaging(self) -> Array:
         return self.rate
 
+    @property
+    def rests_anywhere(self) -> bool:
+        return True
+
     def prediction(self) -> Prediction:
         m, p, lag, horizon = self.sizes
         inner = self.predictor.prediction()

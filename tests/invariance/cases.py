@@ -114,8 +114,9 @@ def _rescaled(bench, units):
 
 def _equation(bench, units):
     """The least-squares difference equation of the noisy log, converted to the units."""
-    one_step = djmpc.SPC(bench.noisy, lag=2, horizon=1)
-    plain = np.asarray(as_coefficients(one_step.prediction().gain, one_step.sizes), float)
+    with jax.enable_x64(True):
+        one_step = djmpc.SPC(bench.noisy, lag=2, horizon=1)
+        plain = np.asarray(as_coefficients(one_step.prediction().gain, one_step.sizes))
     coefficients = plain * units.y_scale[:, None] / np.r_[units.u_scale, units.y_scale]
     centre = np.r_[units.u(0.0), units.y(0.0)]
     return djmpc.ARX(coefficients, centre=centre, data=units.log(bench.noisy))
