@@ -68,24 +68,24 @@ class Draft:
         reach = responses.steps[0, :horizon][-1]
         return cls(task, model, horizon, _blocks(horizon), _input_weight(task, reach))
 
-    def predictor(self, settings: Settings) -> Segmented:
-        """Return the model with its noise model, over the horizon."""
+    def one_step(self, settings: Settings) -> NoiseModel:
+        """Return the model with its noise model."""
         u_spread = self.task.standard.spread[: len(self.task.input_names)]
         loads = settings.load * u_spread
         loads[self.task.disturbances] = 0
         noise = self.model.noise
-        one_step = NoiseModel(
+        return NoiseModel(
             self.model.predictor,
             noise=noise,
             load=loads,
             drift=settings.drift * noise,
             memory=_memory(self.model),
         )
-        return Segmented(one_step, horizon=self.horizon)
 
     def build(self, settings: Settings) -> MPC:
         """Return the controller with these settings."""
-        return MPC(self.predictor(settings), self._cost(settings), constraints=self._constraints())
+        predictor = Segmented(self.one_step(settings), horizon=self.horizon)
+        return MPC(predictor, self._cost(settings), constraints=self._constraints())
 
     def _cost(self, settings: Settings) -> Cost:
         task = self.task

@@ -75,6 +75,10 @@ class Task:
         lower, upper = self.logged_outputs
         return [i for i in self.tracked if not lower[i] <= self.setpoint[i] <= upper[i]]
 
+    def steerable(self, by_channel: np.ndarray) -> np.ndarray:
+        """Leave the disturbances out of an array whose last axis has the inputs and the outputs."""
+        return np.delete(by_channel, self.disturbances, axis=-1)
+
 
 def make_task(goals: Goals, data: Sequence[Trajectory]) -> Task:
     """Check the goals. The defaults are the outputs' means and the inputs' logged ranges."""

@@ -10,9 +10,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Complex, Float
 
-from djmpc.commissioning.draft import Draft
+from djmpc.commissioning.draft import Draft, Settings
 from djmpc.matrices import spectral_radius
-from djmpc.predictors.interface import Predictor, checked_prediction
+from djmpc.predictors.arx import as_coefficients
+from djmpc.predictors.interface import checked_prediction
 
 FREQUENCIES = np.r_[0, np.geomspace(1e-6, 0.03, 80), np.linspace(0.033, np.pi, 800)]
 """In radians a sample. Slow poles need the fine steps near zero."""
@@ -34,17 +35,27 @@ class Forecast(NamedTuple):
     of_plan: Float[np.ndarray, "horizon p horizon m"]
 
     @classmethod
-    def of(cls, draft: Draft, predictor: Predictor) -> Self:
-        """Rearrange and rescale the gain of one of the draft's predictors."""
-        m, p, lag, horizon = predictor.sizes
+    def of(cls, draft: Draft, settings: Settings) -> Self:
+        """Extend the draft's one-step predictor. It is `Segmented`, without its large matrices."""
+        predictor = draft.one_step(settings)
         standard = draft.task.standard
-        gain = np.asarray(checked_prediction(predictor).gain, float)[:, 1:]
-        gain = gain * standard.spread[predictor.sizes.regressor_channels]
-        gain = gain.reshape(horizon, p, -1) / standard.y_spread[:, None]
-        of_u = gain[..., : -lag * p].reshape(horizon, p, -1, m)[..., draft.task.steered]
-        of_y = gain[..., -lag * p :].reshape(horizon, p, lag, p)
-        of_window = np.concatenate([of_u[:, :, :lag], of_y], axis=-1)
-        return cls(of_window=of_window[:, :, ::-1], of_plan=of_u[:, :, lag:])
+        gain = checked_prediction(predictor).gain
+        in_units = np.asarray(as_coefficients(gain, predictor.sizes), float)
+        coefficients = draft.task.steerable(in_units * standard.spread / standard.y_spread[:, None])
+        m = len(draft.task.steered)
+        feedthrough = coefficients[0, :, :m]
+        first = coefficients[1:].transpose(1, 0, 2)
+
+        of_window = [first]
+        pulse = [feedthrough]
+        for _ in range(draft.horizon - 1):
+            of_newest_u, of_newest_y = np.split(of_window[-1][:, 0], [m], axis=1)
+            older = np.pad(of_window[-1][:, 1:], ((0, 0), (0, 1), (0, 0)))
+            of_window.append(older + np.tensordot(of_newest_y, first, axes=1))
+            pulse.append(of_newest_u + of_newest_y @ feedthrough)
+        age = np.subtract.outer(np.arange(draft.horizon), np.arange(draft.horizon))
+        of_plan = np.where(age[:, :, None, None] >= 0, np.array(pulse)[age], 0)
+        return cls(of_window=np.array(of_window), of_plan=of_plan.transpose(0, 2, 1, 3))
 
 
 class Law(NamedTuple):

@@ -61,8 +61,7 @@ class _Candidate(NamedTuple):
 def tune_draft(draft: Draft, surrogates: np.ndarray) -> Tuning:
     """Return the cheapest settings that have the margin on all surrogates."""
     task = draft.task
-    outputs = len(task.input_names) + np.arange(len(task.output_names))
-    steerable = surrogates[..., np.r_[task.steered, outputs]]
+    steerable = task.steerable(surrogates)
     plants = [over_frequency(surrogate) for surrogate in steerable]
     candidates = []
     for load, drift in _NOISE_MODELS:
@@ -85,14 +84,14 @@ def tune_draft(draft: Draft, surrogates: np.ndarray) -> Tuning:
 
 def _rate(draft: Draft, settings: Settings) -> float:
     p = len(draft.task.output_names)
-    predictors = draft.predictor(settings), draft.model.predictor
-    corrected, plain = (checked_prediction(each).gain[:p, -p:] for each in predictors)
+    predictors = draft.one_step(settings), draft.model.predictor
+    corrected, plain = (checked_prediction(each).gain[:, -p:] for each in predictors)
     return float(np.trace(corrected - plain) / p)
 
 
 def _ever_calmer(draft: Draft, first: Settings, plants: list[np.ndarray]) -> list[_Candidate]:
     """Raise the move weight until the loops have the margin and the cost no longer falls."""
-    forecast = Forecast.of(draft, draft.predictor(first))
+    forecast = Forecast.of(draft, first)
     candidates: list[_Candidate] = []
     for factor in _MOVE_FACTORS:
         settings = first._replace(move=factor * first.move)

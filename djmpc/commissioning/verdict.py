@@ -16,10 +16,12 @@ _REJECTED = "Do not use this controller yet"
 def of_inspection(found: Inspection, log: Trajectory) -> str:
     """Say whether the log, of which this is one experiment, suffices."""
     if found.still_channels:
-        still = _listed(log.input_names + log.output_names, found.still_channels)
+        names = log.input_names + log.output_names
+        findings = [f"{names[i]} never moves" for i in found.still_channels]
         return (
-            f"{_INSUFFICIENT}: {still} never moves, so nothing can be learned about it. "
-            "Leave it out, or record again with it excited."
+            f"{_INSUFFICIENT}: {' and '.join(findings)}. Leave out what is still, or record again: "
+            "step each input up and down eight times, by about a tenth of its range, and hold "
+            "each step until the outputs settle."
         )
     if found.best is None:
         if found.excitation is not None and not found.excitation.ok:

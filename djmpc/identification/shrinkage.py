@@ -20,6 +20,9 @@ _RANK = 40
 _ROWS_AT_ONCE = 4096
 _OWN_SWEEPS = 3
 _JOINT_SWEEPS = 2
+_SEARCHING_SWEEPS = 2
+"""These try every dead time. Later ones only try those within `_NEAR` samples of the last."""
+_NEAR = 5
 _FEEDTHROUGH_PRICE = 10
 """What feedthrough must gain, in twice the log-likelihood. Most plants have none."""
 
@@ -157,14 +160,16 @@ def choose_priors(
     turns = _OWN_SWEEPS * own
     if others:
         turns += _JOINT_SWEEPS * (others + own)
-    delays = range(0 if feedthrough else 1, moments.taps)
-    for channel in turns:
+    all_delays = range(0 if feedthrough else 1, moments.taps)
+    for turn, channel in enumerate(turns):
         last = priors.pop(channel, Prior(1, _USUAL, 0.0))
         rest = _Remainder.of(moments, priors, channel, output)
         delay = last.delay
         if channel < inputs:
             shapes = [_USUAL] if last.shape in (_USUAL, _BROAD) else [_USUAL, last.shape]
-            delay = rest.best(delays, shapes).delay
+            near = [other for other in all_delays if abs(other - delay) <= _NEAR]
+            early = turn < _SEARCHING_SWEEPS * len(own)
+            delay = rest.best(all_delays if early else near, shapes).delay
         priors[channel] = rest.best([delay], _SHAPES)
     return priors
 

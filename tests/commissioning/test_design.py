@@ -21,7 +21,7 @@ def pipe_design():
 
 def law_of(design):
     draft = Draft.of(design.task, design.model, design.responses, None)
-    forecast = Forecast.of(draft, design.controller.predictor)
+    forecast = Forecast.of(draft, design.tuning.settings)
     return draft, Law.of(draft, forecast, design.tuning.settings.move)
 
 
