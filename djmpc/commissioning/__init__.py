@@ -1,1 +1,1 @@
-"""From a log to a tuned controller, as numbers."""
+"""From a log to a tuned controller, and the verdict on it."""

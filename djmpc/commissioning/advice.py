@@ -7,7 +7,7 @@ import numpy as np
 from djmpc.commissioning.goals import Task
 from djmpc.identification.responses import StepResponses
 
-_WANTED_CLARITY = 20
+_WANTED_CLARITY = 40
 _STEPS = 8
 _HOLDS = 20, 400
 """The least and the most samples for which a step is held."""

@@ -22,6 +22,8 @@ from djmpc.matrices import on_one_thread
 
 _SURROGATES = 16
 _LARGEST_REGRET = 1.5
+_LEAST_CLARITY = 12
+"""Of each steered input. Below it the prior shapes the model, and the surrogates share its error."""
 
 
 @dataclass(frozen=True)
@@ -149,11 +151,12 @@ def _refusal(
     task = design.task
     if following := [i for i in task.steered if model.feedback.total[i]]:
         return _with_tests(design, responses, verdict.of_feedback(task, following), following)
+    if unclear := [i for i in task.steered if clarity(responses, i) < _LEAST_CLARITY]:
+        reasons = [] if design.inspection.ok else [design.verdict]
+        reasons.append(verdict.of_unclear_inputs(task, unclear, model.lag))
+        return _with_tests(design, responses, " ".join(reasons), unclear)
     if not design.inspection.ok:
         return _with_tests(design, responses, design.verdict, [_least_known(task, responses)])
-    if unseen := [i for i in task.steered if not responses.seen([i])]:
-        reason = verdict.of_unseen_inputs(task, unseen, model.lag)
-        return _with_tests(design, responses, reason, unseen)
     dead_time = responses.longest_wait(task.steered)
     if horizon is not None and horizon <= dead_time + 1:
         return dataclasses.replace(design, verdict=verdict.of_short_horizon(horizon, dead_time))

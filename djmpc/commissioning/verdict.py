@@ -11,6 +11,10 @@ from djmpc.data.trajectory import Trajectory
 
 _INSUFFICIENT = "The data do not suffice"
 _REJECTED = "Do not use this controller yet"
+_FIRST_TEST = (
+    "step each input up and down eight times, by about a tenth of its range, and hold each step "
+    "until the outputs settle."
+)
 
 
 def of_inspection(found: Inspection, log: Trajectory) -> str:
@@ -20,15 +24,14 @@ def of_inspection(found: Inspection, log: Trajectory) -> str:
         findings = [f"{names[i]} never moves" for i in found.still_channels]
         return (
             f"{_INSUFFICIENT}: {' and '.join(findings)}. Leave out what is still, or record again: "
-            "step each input up and down eight times, by about a tenth of its range, and hold "
-            "each step until the outputs settle."
+            f"{_FIRST_TEST}"
         )
     if found.best is None:
         if found.excitation is not None and not found.excitation.ok:
-            return f"{_INSUFFICIENT}. {found.excitation}"
+            return f"{_INSUFFICIENT}. {found.excitation} For a test, {_FIRST_TEST}"
         return (
             f"{_INSUFFICIENT}. There are too few samples to fit a predictor and test it. "
-            "Record more."
+            f"Record more: {_FIRST_TEST}"
         )
     horizon = len(found.best.fit)
     fits = found.best.fit[-1]
@@ -54,12 +57,12 @@ def of_feedback(task: Task, inputs: Sequence[int]) -> str:
     )
 
 
-def of_unseen_inputs(task: Task, inputs: Sequence[int], lag: int) -> str:
+def of_unclear_inputs(task: Task, inputs: Sequence[int], lag: int) -> str:
     """Refuse a log in which these inputs have no clear effect."""
     return (
-        f"{_INSUFFICIENT}: the effect of {_listed(task.input_names, inputs)} cannot be told from "
-        "noise. The moves were too small, too few or too like another input's, or the dead time is "
-        f"over {lag} samples. An input without effect should be left out."
+        f"The log does not show the effect of {_listed(task.input_names, inputs)} clearly beside "
+        "the noise. The moves were too small, too few or too like another input's, or the dead "
+        f"time is over {lag} samples. An input without effect should be left out."
     )
 
 

@@ -122,9 +122,11 @@ def test_a_setpoint_out_of_reach_names_the_input_at_its_limit():
     assert "outside the logged range" in design.verdict
 
 
-def test_an_input_that_hardly_moved_is_named_with_a_test_that_shows_it():
+@pytest.mark.parametrize("amplitude", [1e-3, 1e-2], ids=["unseen", "barely seen"])
+def test_an_input_that_hardly_moved_is_named_with_a_test_that_shows_it(amplitude):
     process = Process([(1.0, 0.8, 2), (1.0, 0.8, 5)])
-    design = djmpc.design_controller(process.log(500, amplitude=np.array([1, 1e-3])), **WIDE)
+    log = process.log(500, amplitude=np.array([1, amplitude]))
+    design = djmpc.design_controller(log, **WIDE)
     assert (design.ok, design.controller) == (False, None)
     (test,) = design.tests
     assert test.input == 1
