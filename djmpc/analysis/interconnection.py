@@ -76,7 +76,7 @@ def status_on(law: Law, plant: System) -> Status:
     def advance(x: Array, u: Array) -> tuple[Array, Array]:
         return plant.A @ x + plant.B @ u, plant.C @ x + plant.D @ u
 
-    _, outputs = lax.scan(advance, jnp.zeros_like(plant.A[0]), inputs)
+    _, outputs = lax.scan(advance, jnp.zeros(len(plant.A), plant.A.dtype), inputs)
     return _status_at(law, jnp.append(inputs[-lag:], outputs[-lag:]))
 
 

@@ -47,6 +47,8 @@ def minimal(plant: System) -> System:
 
     Its inputs and outputs should have sizes near one.
     """
+    if len(plant.A) == 0:
+        return plant
     plant = _balanced(plant)
     fixed = lax.stop_gradient(plant)
     reached = _onto_reach(fixed.A, fixed.B)

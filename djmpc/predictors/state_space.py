@@ -104,8 +104,11 @@ def _continue_free_response(
     free: Float[Array, "depth p n"], lag: int
 ) -> tuple[Array, Bool[Array, ""]]:
     """Return the map from the first `lag` of the blocks C Aᵏ to the rest, and if it is exact."""
-    depth, p, _ = free.shape
+    depth, p, states = free.shape
     past = lag * p
+    if states == 0:
+        return jnp.zeros((depth * p - past, past), free.dtype), jnp.array(True)
+
     balanced, output_scale = _balance(free, lag)
     known, wanted = jnp.split(balanced.reshape(depth * p, -1), [past])
     gain = wanted @ pinv(known, rank_tolerance(free.dtype))
