@@ -30,6 +30,7 @@ QUICK = (
     "tests/controllers/test_closed_loop.py",
     "tests/deploy/test_realtime.py",
     "tests/deploy/test_adapters.py",
+    "tests/deploy/test_python_control.py",
     "tests/identification/test_order.py",
     "tests/test_interface.py",
     "tests/test_released_paths.py",

@@ -23,7 +23,7 @@ from djmpc.matrices import on_one_thread
 _SURROGATES = 16
 _LARGEST_REGRET = 1.5
 _LEAST_CLARITY = 12
-"""Of each steered input. Below it the prior shapes the model, and the surrogates share its error."""
+"""Of each steered input. Below it the prior shapes the model, and all surrogates err alike."""
 
 
 @dataclass(frozen=True)

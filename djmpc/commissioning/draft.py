@@ -21,6 +21,10 @@ from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.soft import Soft
 
 _MEMORY = 60
+_FAINT_LOAD = 0.002
+"""A logged load with steps below this many spreads says little about where the next will enter."""
+_ANYWHERE = 0.1
+"""The chance that a load enters at an input picked at random, whatever the log showed."""
 _BEYOND_DEAD_TIME = 30, 120
 """The least and the most by which the horizon exceeds the longest dead time."""
 _LARGEST_GROWTH = 1e3
@@ -68,11 +72,17 @@ class Draft:
         reach = responses.steps[0, :horizon][-1]
         return cls(task, model, horizon, _blocks(horizon), _input_weight(task, reach))
 
+    @property
+    def load_weights(self) -> np.ndarray:
+        """The expected size of a load on each steered input. Their mean square is one."""
+        logged = self.model.loads[self.task.steered] ** 2 + _FAINT_LOAD**2
+        return np.sqrt(_ANYWHERE + (1 - _ANYWHERE) * logged / logged.mean())
+
     def one_step(self, settings: Settings) -> NoiseModel:
         """Return the model with its noise model."""
         u_spread = self.task.standard.spread[: len(self.task.input_names)]
-        loads = settings.load * u_spread
-        loads[self.task.disturbances] = 0
+        loads = np.zeros_like(u_spread)
+        loads[self.task.steered] = settings.load * self.load_weights * u_spread[self.task.steered]
         noise = self.model.noise
         return NoiseModel(
             self.model.predictor,

@@ -117,7 +117,8 @@ def expected_cost(draft: Draft, law: Law, loop: Loop) -> float:
     from_law, from_plant = np.split(np.linalg.inv(loop.equations), [m], axis=2)
     errors = from_law @ law.of_setpoint - np.eye(*from_plant.shape[1:], k=-m)
     of_setpoints = np.mean(np.abs(errors[..., task.tracked]) ** 2, axis=2)
-    of_loads = np.mean(np.abs(_LOAD * from_plant @ loop.plant[..., :m]) ** 2, axis=2)
+    loads = _LOAD * draft.load_weights
+    of_loads = np.mean(np.abs(from_plant @ loop.plant[..., :m] * loads) ** 2, axis=2)
     # The next sample's noise is beyond any controller, and would only dilute comparisons.
     noise = draft.model.noise / task.standard.y_spread
     of_noise = np.abs(from_plant - np.eye(*from_plant.shape[1:], k=-m)) ** 2 @ noise**2

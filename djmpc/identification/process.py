@@ -1,12 +1,14 @@
 """A plant's model from its log, with dead times, long lags and the model's uncertainty."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from djmpc.arrays import as_count, require_concrete
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.identification.feedback import Feedback, find_feedback
+from djmpc.identification.loads import load_variances
 from djmpc.identification.shrinkage import Moments, Posterior, Prior, choose_priors, posterior
 from djmpc.identification.standard import Standard
 from djmpc.matrices import on_one_thread
@@ -43,6 +45,12 @@ class ProcessModel:
         """The standard deviation of each output's error one step ahead, in its own units."""
         shares = [max(equation.noise, _LEAST_NOISE) for equation in self.equations]
         return self.standard.y_spread * shares
+
+    @cached_property
+    def loads(self) -> np.ndarray:
+        """For each input, the size of the steps of a load that drifted in the log, in spreads."""
+        signals = _standard_signals(self.data, self.standard)
+        return np.sqrt(load_variances(self.coefficients, signals))
 
     @property
     def rest(self) -> np.ndarray:
@@ -99,7 +107,7 @@ def identify(data: Data, *, lag: int | None = None) -> ProcessModel:
     logs = experiments(data)
     require_concrete(logs, "identify")
     standard = Standard.of_logs(logs, centred=True)
-    signals = [standard.standardised(np.hstack([log.u, log.y])) for log in logs]
+    signals = _standard_signals(logs, standard)
     longest = max(map(len, logs))
     channels = len(standard.spread)
     searched = as_count(lag, "lag") if lag is not None else _searched_lag(longest, channels)
@@ -116,6 +124,10 @@ def identify(data: Data, *, lag: int | None = None) -> ProcessModel:
         moments = Moments.of(signals, min(searched, _longest_delay(priors) + _TAIL))
     equations = tuple(posterior(moments, each, i) for each, i in zip(priors, outputs, strict=True))
     return ProcessModel(data=logs, standard=standard, equations=equations, feedback=feedback)
+
+
+def _standard_signals(logs: tuple[Trajectory, ...], standard: Standard) -> list[np.ndarray]:
+    return [standard.standardised(np.hstack([log.u, log.y])) for log in logs]
 
 
 def _searched_lag(samples: int, channels: int) -> int:

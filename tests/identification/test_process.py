@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 import djmpc
 from djmpc.identification.responses import StepResponses
@@ -93,3 +93,14 @@ def test_the_posterior_and_the_evidence_are_those_of_the_gaussian_model():
 def test_too_few_samples_are_refused():
     with pytest.raises(ValueError, match="Record more, or shorten the lag"):
         djmpc.identify(Process([(1.0, 0.8, 0)]).log(60), lag=50)
+
+
+@pytest.mark.parametrize("entry", [0, 1])
+def test_a_load_that_drifted_is_found_at_its_input(entry):
+    process = Process([(1.0, 0.8, 12), (0.5, 0.7, 3)], [(-0.4, 0.8, 2), (1.0, 0.9, 6)])
+    log = process.log(1500)
+    steps = 0.02 * np.random.default_rng(1).normal(size=1500)
+    load = np.outer(signal.lfilter([1], [1, -0.99], steps), np.eye(2)[entry])
+    loads = djmpc.identify(djmpc.Trajectory(log.u, log.y + process.outputs(load))).loads
+    assert loads[entry] == pytest.approx(0.02, rel=0.25)
+    assert loads[1 - entry] < 0.005
