@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from djmpc.app.command import Result
-from djmpc.app.logs import open_chosen_columns, time_axis
+from djmpc.app.logs import duration, open_chosen_columns, time_axis
 from djmpc.app.report import Report, Section
 from djmpc.commissioning.columns import Column, NumberColumn, summarise_columns
 from djmpc.commissioning.inspection import Inspection, Sampling, inspect_data
@@ -18,6 +18,9 @@ from djmpc.data.logs.sources import open_table
 from djmpc.data.logs.table import Table
 from djmpc.identification.assessment import Candidate
 from djmpc.identification.order import Order
+
+_ROUNDING = 1e-6
+"""A jitter below this share of the sample time is not worth a mention."""
 
 
 def run(options: Namespace) -> Result:
@@ -102,8 +105,8 @@ def _describe_sampling(log: Log, sampling: Sampling) -> str:
     amount = f"{sampling.samples} samples in {sampling.experiments} {noun}"
     if sampling.dt is None:
         return f"{amount}; no time column, so the rows count as evenly spaced."
-    interval = f"{sampling.dt:.4g} {log.time_unit}".rstrip()
-    return f"{amount}, every {interval} (jitter up to {log.jitter:.2g})."
+    jitter = f" (jitter up to {log.jitter:.2g})" if log.jitter > _ROUNDING * sampling.dt else ""
+    return f"{amount}, every {duration(log, 1)}{jitter}."
 
 
 def _excitation_section(excitation: Excitation, order: Order | None) -> Section:
@@ -117,7 +120,7 @@ def _excitation_section(excitation: Excitation, order: Order | None) -> Section:
 def _prediction_section(log: Log, best: Candidate) -> Section:
     kind = "one-step model, chained" if best.chained else "multi-step predictor"
     method = (
-        f"The best by validation is a {kind}, with lag {best.lag}, "
+        f"This checks the log. The best predictor for it is a {kind}, with lag {best.lag}, "
         "fitted on the first 70% of the log and judged on the rest. "
         "A fit of 100% is exact, and 0% is no better than the mean."
     )

@@ -43,5 +43,6 @@ def duration(log: Log, samples: float) -> str:
     """Write a number of samples in the log's unit of time, if it has one."""
     dt = log.experiments[0].dt
     if dt is None:
-        return f"{samples:.4g} samples"
-    return f"{samples * dt:.4g} {log.time_unit}".rstrip()
+        return f"{samples:.4g} {'sample' if samples == 1 else 'samples'}"
+    digits = np.format_float_positional(samples * dt, precision=4, fractional=False, trim="-")
+    return f"{digits} {log.time_unit}".rstrip()
