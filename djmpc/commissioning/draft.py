@@ -21,6 +21,7 @@ from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.soft import Soft
 
 _MEMORY = 60
+_LONG_MEMORY = 240
 _FAINT_LOAD = 0.002
 """A logged load with steps below this many spreads says little about where the next will enter."""
 _ANYWHERE = 0.1
@@ -46,6 +47,8 @@ class Settings(NamedTuple):
     """Of the `NoiseModel`."""
     drift: float
     """Of the `NoiseModel`, relative to its noise."""
+    memory: int
+    """Of the `NoiseModel`."""
     move: float
     """The weight of the inputs' squared moves."""
 
@@ -61,6 +64,8 @@ class Draft:
     """For how many samples the plan holds each of its moves."""
     input_weight: np.ndarray
     """On the standard inputs' distances from their preferred values, or else their means."""
+    load_weights: np.ndarray
+    """The expected size of a load on each steered input. Their mean square is one."""
 
     @classmethod
     def of(
@@ -69,14 +74,26 @@ class Draft:
         """Take the horizon, unless it is given, and the blocks from the step responses."""
         if horizon is None:
             horizon = _horizon(task, model, responses)
-        reach = responses.steps[0, :horizon][-1]
-        return cls(task, model, horizon, _blocks(horizon), _input_weight(task, reach))
+        steps = responses.steps[0, :horizon]
+        return cls(
+            task=task,
+            model=model,
+            horizon=horizon,
+            blocks=_blocks(horizon),
+            input_weight=_input_weight(task, reach=steps[-1]),
+            load_weights=_load_weights(model.loads[task.steered], steps[..., task.steered]),
+        )
 
     @property
-    def load_weights(self) -> np.ndarray:
-        """The expected size of a load on each steered input. Their mean square is one."""
-        logged = self.model.loads[self.task.steered] ** 2 + _FAINT_LOAD**2
-        return np.sqrt(_ANYWHERE + (1 - _ANYWHERE) * logged / logged.mean())
+    def short_memory(self) -> int:
+        """The usual memory of the noise model."""
+        return _memory(self.model)
+
+    @property
+    def long_memory(self) -> int:
+        """A slower estimate of the load, which leaves more margin after a long dead time."""
+        room = _longest_depth(self.model) - self.model.lag - 1 - self.horizon
+        return max(min(_LONG_MEMORY, room), self.short_memory)
 
     def one_step(self, settings: Settings) -> NoiseModel:
         """Return the model with its noise model."""
@@ -89,7 +106,7 @@ class Draft:
             noise=noise,
             load=loads,
             drift=settings.drift * noise,
-            memory=_memory(self.model),
+            memory=settings.memory,
         )
 
     def build(self, settings: Settings) -> MPC:
@@ -147,6 +164,13 @@ def _blocks(horizon: int) -> tuple[int, ...]:
     while (following := starts[-1] + 1 + int(_BLOCK_GROWTH * starts[-1])) < _LAST_MOVE * horizon:
         starts.append(following)
     return tuple(np.diff([*starts, horizon]).tolist())
+
+
+def _load_weights(logged: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Weigh each input by how much of the outputs' drift in the log a load on it explains."""
+    effects = np.sum(steps**2, axis=(0, 1))
+    explained = logged**2 * effects + _FAINT_LOAD**2 * effects.mean()
+    return np.sqrt(_ANYWHERE + (1 - _ANYWHERE) * explained / explained.mean())
 
 
 def _input_weight(task: Task, reach: np.ndarray) -> np.ndarray:

@@ -109,6 +109,12 @@ class Loop(NamedTuple):
         phase = np.unwrap(np.angle(determinant))
         return bool(determinant[0].real > 0 and abs(phase[-1]) < np.pi / 2)
 
+    @property
+    def runs_away(self) -> bool:
+        """Whether the integral action pushes the wrong way, which gives a real pole beyond one."""
+        at_rest = self._replace(law=self.law[:1], plant=self.plant[:1])
+        return bool(np.linalg.det(at_rest.equations[0]).real <= 0)
+
     def with_gain(self, factor: float | np.ndarray) -> Self:
         """Multiply the effect of all inputs by a number, or by one for each frequency."""
         plant = self.plant.copy()
