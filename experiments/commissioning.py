@@ -3,7 +3,7 @@
 Usage: python experiments/commissioning.py [--sections named random poor] [OPTION ...]
 
 named   Eleven plants from the literature.
-random  Plants drawn at random. Seeds from 1000 on are for measuring: choose defaults on others.
+random  Plants drawn at random. Seeds from 2000 on are for measuring: choose defaults on others.
 poor    The named plants with a tenth of the log, or with an input that hardly moved.
 
 `ratio` and `baseline` are costs on the true plant, over the oracle's. `left` is the RMS error over
@@ -205,7 +205,7 @@ def parse_options() -> argparse.Namespace:
     parser.add_argument(
         "--seeds", nargs="+", type=int, default=[0, 1, 2], help="for named and poor (0 1 2)"
     )
-    parser.add_argument("--first", type=int, default=1000, help="the first random seed (1000)")
+    parser.add_argument("--first", type=int, default=2000, help="the first random seed (2000)")
     parser.add_argument("--count", type=int, default=30, help="of random plants (30)")
     parser.add_argument("--no-baseline", action="store_true", help="skip the textbook controller")
     options = parser.parse_args()

@@ -20,6 +20,8 @@ from djmpc.studies.simulation import simulate
 LOAD = 0.25
 """The step that is added to every steered input, in its spreads."""
 _RUNS = 8
+_LARGE_PROBLEM = 300_000
+"""In entries of the window times entries of the plan. A larger one gets half the runs."""
 _HORIZONS_PER_PHASE = 4
 _LONGEST_PHASE = 1000
 _SETTLED = 0.1
@@ -71,21 +73,24 @@ def try_controller(
     dtype = draft.model.data[0].y.dtype
     settling_time = min(responses.longest_settling_time(task.steered), _LONGEST_PHASE)
     phase = max(_HORIZONS_PER_PHASE * draft.horizon, settling_time)
-    targets = np.repeat([_start(draft), task.setpoint], [phase, 1], axis=0)
+    lead = phase // 2
+    targets = np.repeat([_start(draft), task.setpoint], [lead, 1], axis=0)
     centre = draft.model.rest
     reference = Reference(centre[:m], targets, preview=False)
     rest = Trajectory(*np.split(centre[None].astype(dtype), [m], axis=1))
     load = LOAD * np.isin(np.arange(m), task.steered)
 
     def run(coefficients: Array) -> Run:
-        values = coefficients, centre, standard.spread, load, 2 * phase
+        values = coefficients, centre, standard.spread, load, lead + phase
         step = _Surrogate(*(jnp.asarray(value, dtype) for value in values))
         plant = NonlinearPlant(step, states=1 + draft.model.lag * len(standard.spread), inputs=m)
-        return simulate(plant, controller, reference, steps=3 * phase, past=rest)
+        return simulate(plant, controller, reference, steps=lead + 2 * phase, past=rest)
 
-    runs = jax.vmap(run)(jnp.asarray(surrogates[:_RUNS], dtype))
-    u = np.asarray(runs.u, float)[:, phase:]
-    y = np.asarray(runs.y, float)[:, phase:]
+    size = controller.sizes.lag * len(standard.spread) * draft.horizon * m
+    count = _RUNS if size < _LARGE_PROBLEM else _RUNS // 2
+    runs = jax.vmap(run)(jnp.asarray(surrogates[:count], dtype))
+    u = np.asarray(runs.u, float)[:, lead:]
+    y = np.asarray(runs.y, float)[:, lead:]
 
     before_load = slice(phase - phase // 10 - 1, phase)
     final_errors = np.median(_misses(draft, y[:, before_load]).mean(axis=1), axis=0)

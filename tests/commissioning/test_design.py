@@ -6,7 +6,7 @@ import pytest
 import djmpc
 from djmpc.commissioning.draft import Draft
 from djmpc.commissioning.loops import Forecast, Law, Loop, loop_radius, over_frequency
-from djmpc.commissioning.tuning import _LOAD, _SAMPLES, expected_cost
+from djmpc.commissioning.tuning import _LOAD, _SAMPLES, expected_cost, tune_draft
 from djmpc.identification.one_step import OneStep
 from tests.processes import Process
 
@@ -134,6 +134,33 @@ def test_an_input_that_hardly_moved_is_named_with_a_test_that_shows_it(amplitude
     advised = process.log(test.samples, amplitude=np.array([1, test.amplitude]))
     gain = djmpc.identify(advised).predictor.coefficients.sum(axis=0)[0]
     assert gain[1] / (1 - gain[2]) == pytest.approx(1, rel=0.05)
+
+
+def test_an_integrator_behind_a_long_dead_time_gets_its_margin():
+    level = Process([(0.003, 1.0, 75)])
+    design = djmpc.design_controller(level.log(3000, noise=0.01), setpoint=0.3, **WIDE)
+    assert design.ok
+    A, B, C = level.matrices()
+    for gain in 0.85, 1.2:
+        plant = djmpc.plants.LinearPlant(A, gain * B, C)
+        assert djmpc.closed_loop(design.controller, plant).spectral_radius < 1
+
+
+@pytest.mark.parametrize(("gain", "approved"), [(1, True), (-1, False)])
+def test_a_zero_too_slow_for_the_log_is_no_instability_but_a_wrong_sign_is(
+    pipe_design, gain, approved
+):
+    design = pipe_design
+    draft, _ = law_of(design)
+    model = design.model.coefficients
+    # As drift leaves it: a pole just inside the circle, and a zero just outside.
+    inputs = np.convolve(gain * model[:, 0, 0], [1, -1.0005])
+    outputs = -np.convolve(np.eye(1, len(model))[0] - model[:, 0, 1], [1, -0.9995])
+    outputs[0] = 0
+    surrogates = np.stack(
+        [np.pad(model, ((0, 1), (0, 0), (0, 0))), np.c_[inputs, outputs][:, None]]
+    )
+    assert tune_draft(draft, surrogates).robust == approved
 
 
 def test_a_log_that_shows_only_its_controller_is_refused():
