@@ -26,6 +26,8 @@ class Trajectory(eqx.Module):
         Names of the channels, for messages and plots.
     dt
         The sample time, for plots. The mathematics counts in samples.
+    input_units, output_units, time_unit
+        Text for the header of an exported controller. Nothing is converted.
 
     Examples
     --------
@@ -39,6 +41,9 @@ class Trajectory(eqx.Module):
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
     dt: float | None = eqx.field(static=True)
+    input_units: tuple[str, ...] = eqx.field(static=True)
+    output_units: tuple[str, ...] = eqx.field(static=True)
+    time_unit: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -48,6 +53,9 @@ class Trajectory(eqx.Module):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         dt: float | None = None,
+        input_units: Sequence[str] | None = None,
+        output_units: Sequence[str] | None = None,
+        time_unit: str = "",
     ) -> None:
         self.u = as_signal(u, "u")
         self.y = as_signal(y, "y")
@@ -57,6 +65,9 @@ class Trajectory(eqx.Module):
         if dt is not None and not 0 < dt < np.inf:
             raise ValueError(f"dt must be a positive sample time or None, but is {dt}.")
         self.dt = None if dt is None else float(dt)
+        self.input_units = _units(input_units, "u", self.u.shape[1])
+        self.output_units = _units(output_units, "y", self.y.shape[1])
+        self.time_unit = str(time_unit)
         _check_finite(self.u, self.input_names)
         _check_finite(self.y, self.output_names)
 
@@ -149,9 +160,17 @@ def _check_shapes(u_shape: tuple[int, ...], y_shape: tuple[int, ...], *, named: 
 def _names(names: Sequence[str] | None, symbol: str, channels: int) -> tuple[str, ...]:
     if names is None:
         return default_names(symbol, channels)
-    given = (names,) if isinstance(names, str) else tuple(map(str, names))
+    return _one_each(names, "names", symbol, channels)
+
+
+def _units(units: Sequence[str] | None, symbol: str, channels: int) -> tuple[str, ...]:
+    return channels * ("",) if units is None else _one_each(units, "units", symbol, channels)
+
+
+def _one_each(texts: Sequence[str], what: str, symbol: str, channels: int) -> tuple[str, ...]:
+    given = (texts,) if isinstance(texts, str) else tuple(map(str, texts))
     if len(given) != channels:
-        raise ValueError(f"{symbol} has {channels} channels but the names {given}. Give one each.")
+        raise ValueError(f"{symbol} has {channels} channels but the {what} {given}. Give one each.")
     return given
 
 

@@ -108,20 +108,24 @@ def _open(
     pieces = sampling.cut(table, taken, values, times, resampled=bool(resample))
     dt = _sample_time(resample, logged=pieces.dt, timed=times is not None)
 
-    input_names = [table.names[i] for i in u_columns]
-    output_names = [table.names[i] for i in y_columns]
+    time_unit = times.unit if times else ""
+    description: dict[str, Any] = {
+        "input_names": [table.names[i] for i in u_columns],
+        "output_names": [table.names[i] for i in y_columns],
+        "input_units": [table.units[i] for i in u_columns],
+        "output_units": [table.units[i] for i in y_columns],
+    }
     experiments = []
     for rows in pieces.rows:
         u, y = np.split(values[rows], [len(u_columns)], axis=1)
         if resample and times and dt:
             u, y = sampling.resample(times.values[rows], u, y, dt)
-        experiment = Trajectory(u, y, input_names=input_names, output_names=output_names, dt=dt)
-        experiments.append(experiment)
+        experiments.append(Trajectory(u, y, dt=dt, time_unit=time_unit, **description))
     return Log(
         experiments=experiments,
         input_labels=[table.label(i) for i in u_columns],
         output_labels=[table.label(i) for i in y_columns],
-        time_unit=times.unit if times else "",
+        time_unit=time_unit,
         jitter=pieces.jitter,
         notes=table.notes + pieces.notes,
     )
