@@ -25,7 +25,7 @@ from djmpc.data.excitation import excitation
 from djmpc.data.hankel import hankel
 from djmpc.data.logs.reader import read_log
 from djmpc.data.trajectory import Trajectory
-from djmpc.deploy.c_export import export_c
+from djmpc.deploy.embedded.export import export_c
 from djmpc.deploy.python_control import from_control, to_control
 from djmpc.deploy.realtime import RealTime
 from djmpc.deploy.step_export import export_step

@@ -17,6 +17,7 @@ _EXAMPLES = {
         "djmpc design log.csv --inputs Q1 Q2 --outputs T1 T2 --setpoint 45 38 --input-max 100\n"
         "  djmpc design log.csv --config goals.toml"
     ),
+    "export": "djmpc export log.djmpc --output heater.c --float",
     "study": "djmpc study examples/four_tank.toml --seed 1",
 }
 _ROLES = {"inputs": "you can set", "outputs": "to control", "disturbances": "measured but not set"}
@@ -102,6 +103,9 @@ def _parser() -> _Parser:
     _add_log_options(design)
     _add_design_options(design)
 
+    export = _add_command(commands, "export", "Write a saved controller as C, with a self-test.")
+    _add_export_options(export)
+
     study = _add_command(commands, "study", "Compare controllers on a plant by Monte Carlo.")
     _add_study_options(study)
     return parser
@@ -157,6 +161,16 @@ def _add_design_options(parser: _Parser) -> None:
     add("--config", type=Path, metavar="FILE.toml", help="any of these options, as keys")
     add("--controller", type=Path, help="default: the log's name with .djmpc, in this folder")
     add("--report", type=Path, help="default: the log's name with .html, in this folder")
+
+
+def _add_export_options(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("controller", type=Path, help="a file from `djmpc design` or djmpc.save")
+    add("--output", type=Path, metavar="FILE.c", help="default: its name with .c, in this folder")
+    add("--name", help="begins every name in the header (default: the output's name)")
+    add("--float", action="store_true", help="compute in float, if a simulation allows it")
+    add("--preview", action="store_true", help="take references and bounds over the horizon")
+    add("--max-iterations", type=_count, metavar="N", help="bound the time of a step")
 
 
 def _add_study_options(parser: _Parser) -> None:

@@ -9,12 +9,18 @@ from typing import Any
 import jax
 import matplotlib.pyplot as plt
 
-from djmpc.app import demo, design, inspect, study
+from djmpc.app import demo, design, export, inspect, study
 from djmpc.app.arguments import parse
 from djmpc.app.command import Result
 from djmpc.solvers.kernel.library import backend, describe_backend
 
-_COMMANDS = {"demo": demo.run, "inspect": inspect.run, "design": design.run, "study": study.run}
+_COMMANDS = {
+    "demo": demo.run,
+    "inspect": inspect.run,
+    "design": design.run,
+    "export": export.run,
+    "study": study.run,
+}
 
 _SUCCESS = 0
 _NEGATIVE_VERDICT = 1

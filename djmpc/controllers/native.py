@@ -21,6 +21,7 @@ from djmpc.status import Status
 
 AS_SCHEDULED = np.array(-1, np.int32)
 """In place of `due`: solve every `steps_per_solve` samples."""
+NO_AVERAGE = -1
 
 
 class Shape(NamedTuple):
@@ -34,6 +35,18 @@ class Shape(NamedTuple):
     kept_outputs: int = 0
     conditions: int = 0
     patience: int = 0
+
+    @classmethod
+    def of(cls, record: Record) -> "Shape":
+        """Read the sizes off a record."""
+        sizes = record.sizes
+        return cls(
+            *sizes,
+            steps_per_solve=record.steps_per_solve,
+            kept_outputs=sizes.horizon * sizes.outputs if record.whole_plans else 0,
+            conditions=len(record.window.residual),
+            patience=min(record.rules.sensors.patience, NEVER_READ - 1),
+        )
 
 
 class RecordTables(NamedTuple):
@@ -54,16 +67,8 @@ class RecordTables(NamedTuple):
     @classmethod
     def of(cls, record: Record) -> "RecordTables":
         """Collect the arrays. Nothing is computed, so a loop may call this every sample."""
-        sizes = record.sizes
-        shape = Shape(
-            *sizes,
-            steps_per_solve=record.steps_per_solve,
-            kept_outputs=sizes.horizon * sizes.outputs if record.whole_plans else 0,
-            conditions=len(record.window.residual),
-            patience=min(record.rules.sensors.patience, NEVER_READ - 1),
-        )
         return cls(
-            shape=np.array(shape, np.int32),
+            shape=np.array(Shape.of(record), np.int32),
             problem=Tables.of(record.factors, _counts(record)),
             status=record.status,
             shift=record.shift,
@@ -82,7 +87,7 @@ class FilterTables(NamedTuple):
 
     shape: Int[np.ndarray, " 8"]
     averaging: Float[Array | np.ndarray, ""]
-    """Negative if the window holds no average."""
+    """`NO_AVERAGE` if the window holds none."""
     gain: Float[Array, "p known"]
     possible: Float[Array, "2 channels"]
     usual: Float[Array, "2 channels"]
@@ -92,9 +97,10 @@ class FilterTables(NamedTuple):
         """Collect the arrays for a window like this one."""
         u, y = window
         shape = Shape(inputs=u.shape[1], outputs=y.shape[1], lag=len(u))
+        averaging = filter.averaging
         return cls(
             shape=np.array(shape, np.int32),
-            averaging=np.array(-1, u.dtype) if filter.averaging is None else filter.averaging,
+            averaging=np.array(NO_AVERAGE, u.dtype) if averaging is None else averaging,
             gain=filter.gain,
             possible=sensors.possible,
             usual=sensors.usual,

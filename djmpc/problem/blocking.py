@@ -38,14 +38,17 @@ class MoveBlocks(Constraint):
             )
         self.lengths = tuple(as_count(length, "A block's length") for length in lengths)
 
-    def terms(self, signals: Signals, own: Array) -> Terms:
-        horizon = signals.sizes.horizon
+    def held_steps(self, horizon: int) -> np.ndarray:
+        """Return the steps at which the inputs may not move."""
         if sum(self.lengths) > horizon:
             raise ValueError(
                 f"MoveBlocks: the lengths sum to {sum(self.lengths)}, but the horizon is "
                 f"{horizon}. Shorten the blocks, or lengthen the horizon."
             )
         first_steps = np.cumsum([0, *self.lengths[:-1]])
-        held_steps = np.setdiff1d(np.arange(horizon), first_steps)
+        return np.setdiff1d(np.arange(horizon), first_steps)
+
+    def terms(self, signals: Signals, own: Array) -> Terms:
+        held_steps = self.held_steps(signals.sizes.horizon)
         decided_inputs = np.setdiff1d(np.arange(signals.sizes.inputs), signals.given)
         return Terms(zeros=[signals.moves[np.ix_(held_steps, decided_inputs)]])

@@ -9,7 +9,7 @@ from djmpc.solvers.extrema import max_norm
 
 _OTHER_SCALE = 1e-4
 """The share of the forces in the scale of the solution, and of the solution in theirs."""
-_SAFETY_FACTOR = 100
+SAFETY_FACTOR = 100
 """A certificate must outweigh its own error by this."""
 
 
@@ -35,14 +35,14 @@ def proves_infeasible(problem: Problem, y: Array, x: Array, tolerance: float) ->
     support = jnp.sum(y * jnp.where(y > 0, problem.upper, jnp.where(y < 0, problem.lower, 0)))
     leak = max_norm(y @ problem.G)
     allowed = tolerance * max_norm(y)
-    separates = support < -(_SAFETY_FACTOR * leak + allowed) * max_norm(x)
+    separates = support < -(SAFETY_FACTOR * leak + allowed) * max_norm(x)
     return (leak <= allowed) & separates
 
 
 def proves_unbounded(problem: Problem, x: Array, tolerance: float) -> Bool[Array, ""]:
     """Whether the cost falls along the ray `x`, which no row blocks."""
     allowed = tolerance * max_norm(x)
-    falls = problem.q @ x < -_SAFETY_FACTOR * allowed * max_norm(problem.q)
+    falls = problem.q @ x < -SAFETY_FACTOR * allowed * max_norm(problem.q)
     straight = max_norm(problem.P @ x) <= allowed
 
     values = problem.G @ x

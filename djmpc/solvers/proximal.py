@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import as_count, nonzero
@@ -23,7 +24,7 @@ from djmpc.solvers.reduction import Reduced
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
 
-_LAST_STEPS = 3
+LAST_STEPS = 3
 """Steps that are differentiated. Each shrinks the derivative's error by the proximal weight."""
 
 
@@ -119,6 +120,12 @@ class Proximal(Solver):
         return solution, (next_x, working)
 
 
+def long_step_and_tolerance(dtype: DTypeLike) -> tuple[float, float]:
+    """Return the length of a long step, and of one that ends the search, in sizes of x."""
+    eps = float(jnp.finfo(dtype).eps)
+    return eps**-0.25, eps**0.5
+
+
 def _step_problem(qp: ParametricQP, P: Array, columns: Array, weight: float) -> ParametricQP:
     """Return min ½ xᵀ P x + ½ weight ‖x - near‖² under the constraints of `qp`.
 
@@ -155,9 +162,7 @@ def _search(
     factors: _Factors, theta: Array, extent: Array, start: _Start, limit: int
 ) -> tuple[_Iterate, Int[Array, ""]]:
     """Take long steps until they end, and count them. No argument may have a derivative."""
-    eps = float(jnp.finfo(theta.dtype).eps)
-    length = eps**-0.25
-    tolerance = eps**0.5
+    length, tolerance = long_step_and_tolerance(theta.dtype)
 
     def unfinished(state: tuple[_Iterate, Array]) -> Bool[Array, ""]:
         last, iterations = state
@@ -189,7 +194,7 @@ def _settle(factors: _Factors, theta: Array, extent: Array, start: _Iterate) -> 
         found = _step(factors, theta, extent, last, length=1.0)
         return found._replace(status=first_failure(last.status, found.status)), None
 
-    settled, _ = lax.scan(short_step, start, length=_LAST_STEPS)
+    settled, _ = lax.scan(short_step, start, length=LAST_STEPS)
     return settled
 
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import nonzero
@@ -136,8 +138,13 @@ class _Whitened(NamedTuple):
 
 def widen_constant_rows(lower: Array, upper: Array, movable: Array) -> tuple[Array, Array]:
     """Let a row without variables, scaled to its usual size, miss a zero bound by rounding."""
-    slack = jnp.where(movable, 0, 100 * jnp.finfo(lower.dtype).eps)
+    slack = jnp.where(movable, 0, constant_row_slack(lower.dtype))
     return lower - slack, upper + slack
+
+
+def constant_row_slack(dtype: DTypeLike) -> np.floating:
+    """Return how far `widen_constant_rows` moves a bound."""
+    return 100 * np.finfo(dtype).eps
 
 
 def reduce(qp: ParametricQP) -> Reduced:

@@ -97,7 +97,7 @@ def test_it_closes_the_loop_of_the_true_model_and_has_its_gradient(tmp_path):
     with pytest.raises(ValueError, match="setpoints only"):
         run({"y": np.ones((5, 2))})
     with pytest.raises(ValueError, match="C identifier"):
-        djmpc.export_c(explicit, tmp_path / "law.c", name="locate")
+        djmpc.export_c(explicit, tmp_path / "law.c", name="class")
 
 
 def test_a_box_on_three_inputs_has_27_regions_and_no_more_are_allowed():
