@@ -41,6 +41,8 @@ nav:
   - Quick start: index.md
   - Use:
       - logs.md
+      - design.md
+      - embedded.md
       - controllers.md
       - plant.md
       - units.md

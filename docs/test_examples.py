@@ -3,6 +3,7 @@
 import re
 import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
 import nbclient
@@ -15,6 +16,10 @@ from tests.heater import heater_log
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path.read_text("utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
+
+
+WITH_C = "embedded.md"
+"""Its commands build on each other, so they run as one test."""
 
 
 def blocks(page, language):
@@ -40,6 +45,7 @@ def test_the_python_of_a_page_runs_in_order(page):
     [
         line
         for page in PAGES
+        if page != WITH_C
         for block in blocks(page, "sh")
         for line in block.splitlines()
         if line.startswith("djmpc ")
@@ -47,6 +53,20 @@ def test_the_python_of_a_page_runs_in_order(page):
 )
 def test_a_command_gives_a_good_verdict(command):
     assert main(shlex.split(command, comments=True)[1:]) == 0
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="There is no C compiler.")
+def test_a_log_becomes_a_running_c_program():
+    (program,) = blocks(WITH_C, 'c title="main.c"')
+    Path("main.c").write_text(program)
+    printed = ""
+    for line in "".join(blocks(WITH_C, "sh")).splitlines():
+        words = shlex.split(line)
+        if words[0] == "djmpc":
+            assert main(words[1:]) == 0
+        else:
+            printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
+    assert [printed] == blocks(WITH_C, "text")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)

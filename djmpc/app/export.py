@@ -1,6 +1,7 @@
 """`djmpc export`: write a saved controller as C."""
 
 from argparse import Namespace
+from typing import Any
 
 from djmpc.app.command import Result, output_path, say
 from djmpc.app.report import Report, Section
@@ -13,11 +14,12 @@ def run(options: Namespace) -> Result:
     """Write the source, its header and its self-test."""
     path = output_path(options.output, options.controller, ".c")
     loaded = load(options.controller)
+    controller: Any = loaded.controller if isinstance(loaded, RealTime) else loaded
     say("Factorising, and recording the self-test")
     exported = export_c(
-        loaded.controller if isinstance(loaded, RealTime) else loaded,
+        controller,
         path,
-        name=options.name,
+        name=path.stem if options.name is None else options.name,
         precision="float" if options.float else "double",
         preview=options.preview,
         max_iterations=options.max_iterations,

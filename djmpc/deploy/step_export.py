@@ -33,6 +33,9 @@ def export_step(
     apply only the last answer. Give NaN for a missing reading. It takes no `Reference.price`, and
     no bounds that change.
 
+    JAX promises to load the file in a version built up to 6 months after this one, or up to 3 weeks
+    before. `save` and `export_c` have no such limit.
+
     Parameters
     ----------
     preview

@@ -127,7 +127,7 @@ def posterior(moments: Moments, priors: dict[int, Prior], output: int) -> Poster
     unexplained = moments.products[present, present] - projection @ projection
     noise = float(np.sqrt(max(unexplained, 0) / moments.rows))
     mean = root @ projection
-    offset = moments.mean[present] - mean @ moments.mean
+    offset = float(moments.mean[present] - mean @ moments.mean)
     return Posterior(mean=mean, root=noise * root, offset=offset, noise=noise)
 
 

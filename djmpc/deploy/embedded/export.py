@@ -30,6 +30,7 @@ from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import ActiveSet
 from djmpc.solvers.proximal import Proximal
 
+_EXPLICIT_NAME = "djmpc_step"
 _REALS = {"double": np.float64, "float": np.float32}
 _SIGNATURE = b"written by djmpc"
 _SYSTEM_HEADERS = "float", "limits", "math", "stddef", "stdint", "stdio", "string"
@@ -67,7 +68,7 @@ def export_c(
     controller: MPC | ExplicitMPC,
     path: str | os.PathLike[str],
     *,
-    name: str | None = None,
+    name: str = _EXPLICIT_NAME,
     precision: Literal["double", "float"] = "double",
     preview: bool = False,
     max_iterations: int | None = None,
@@ -86,7 +87,8 @@ def export_c(
     Parameters
     ----------
     name
-        Begins every name in the header. By default the file's, or `djmpc_step` if explicit.
+        Begins every name in the header. The default is for an explicit law: an `MPC` takes the
+        file's name in its place.
     precision
         Of the tables and the arithmetic; arguments are always double. Float is first tried in a
         simulation, and refused if it moves an input by more than 0.001 of its spread.
@@ -107,8 +109,8 @@ def export_c(
     if precision not in _REALS:
         raise ValueError(f"precision must be 'double' or 'float', but is {precision!r}.")
     path = Path(path)
-    if name is None:
-        name = path.stem if isinstance(controller, MPC) else "djmpc_step"
+    if name == _EXPLICIT_NAME and isinstance(controller, MPC):
+        name = path.stem
     text.check_name(name)
     request = _Request(path, name, _REALS[precision], past, reference)
     if isinstance(controller, MPC):

@@ -9,7 +9,7 @@ import numpy as np
 from djmpc.compilation import quick_jit
 from djmpc.controllers import receding, sample
 from djmpc.controllers.filtering import Filter
-from djmpc.controllers.record import Memory, remember
+from djmpc.controllers.record import remember
 from djmpc.deploy.embedded.script import Script
 from djmpc.deploy.embedded.units import StandardLaw
 from djmpc.problem.reference import Reference
@@ -48,13 +48,13 @@ def rehearse(law: StandardLaw, script: Script) -> Recording:
         if record.steps_per_solve > 1 and script.surprises(k):
             memory = receding.without_plan(record.rules, memory)
         answer, memory, info = sample.step(record, memory, _reference(law, script, k))
-        u = _last_input(memory) if k in _MANUAL else np.asarray(answer)
+        u = memory.window[0][-1] if k in _MANUAL else answer
         y = np.array(_predict(record.filter, memory.window, u))
         if k in _MISSING_FIRST:
             y[0] = np.nan
         if k in _MISSING_ALL:
             y[:] = np.nan
-        memory = sample.observe(record, memory, (jnp.asarray(u), jnp.asarray(y)))
+        memory = sample.observe(record, memory, (u, jnp.asarray(y)))
         status = code_of(info.status)
         rows.append((of_u.restored(answer), status, of_u.restored(u), of_y.restored(y)))
     return Recording(*map(np.array, zip(*rows, strict=True)))
@@ -87,10 +87,6 @@ def require_accuracy(exact: StandardLaw, rounded: StandardLaw, script: Script) -
 def code_of(status: Status) -> int:
     """Return the number that C knows a status by."""
     return int(jax.tree.leaves(status)[0])
-
-
-def _last_input(memory: Memory) -> np.ndarray:
-    return np.asarray(memory.window[0])[-1]
 
 
 def _reference(law: StandardLaw, script: Script, k: int) -> Reference:
