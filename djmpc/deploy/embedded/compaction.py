@@ -55,6 +55,8 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
     problem, qp = _stated_problem(controller, record.layout.preview)
     # In double the kernel then takes the very steps that it takes for the controller.
     conversion = Conversion.of(problem.frame, record.sizes, centred=dtype == np.float32)
+    if record.layout.priced:
+        conversion = conversion.with_prices(float(qp.usual_cost))
     first_equal = _first_of_blocks(controller)
     equal_rows = _first_equal_rows(controller, record, first_equal)
     kept, shared_row = np.unique(equal_rows, return_inverse=True)

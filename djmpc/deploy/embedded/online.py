@@ -137,8 +137,10 @@ def _record_tables(record: Record) -> dict[str, Any]:
 
 
 def _conversion_tables(problem: Compact, record: Record) -> dict[str, np.ndarray]:
-    channels = problem.law.conversion.channels
-    return {
+    conversion = problem.law.conversion
+    channels = conversion.channels
+    of_prices = {"price_unit": conversion.price.unit} if record.layout.priced else {}
+    return of_prices | {
         "centre": channels.centre,
         "unit": channels.unit,
         "stated": problem.stated,

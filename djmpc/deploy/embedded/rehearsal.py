@@ -33,6 +33,11 @@ class Recording(NamedTuple):
     applied: np.ndarray
     measured: np.ndarray
 
+    @property
+    def solved(self) -> np.ndarray:
+        """Which samples have a plan."""
+        return self.status == code_of(Status.solved)
+
 
 def rehearse(law: StandardLaw, script: Script) -> Recording:
     """Run the loop as exported C would."""
@@ -64,7 +69,7 @@ def require_accuracy(exact: StandardLaw, rounded: StandardLaw, script: Script) -
     """Return how far the export moves an input, in spreads. Raise if that is too far."""
     expected = rehearse(exact, script)
     found = rehearse(rounded, script)
-    solved = expected.status == code_of(Status.solved)
+    solved = expected.solved
     is_float = rounded.record.rules.dtype == np.float32
     alternative = "export in double" if is_float else "use squared penalties, as RobustHankel has"
     if not solved.any():
@@ -91,8 +96,9 @@ def code_of(status: Status) -> int:
 
 def _reference(law: StandardLaw, script: Script, k: int) -> Reference:
     seen = slice(script.rows[k], script.rows[k] + script.preview)
+    price = law.conversion.price.standardised(script.price[seen])
     return Reference().changed(
         u=law.conversion.u.standardised(script.u_reference[seen]),
         y=law.conversion.y.standardised(script.y_reference[seen]),
-        price=script.price[seen] if law.record.layout.priced else None,
+        price=price if law.record.layout.priced else None,
     )

@@ -15,6 +15,7 @@ _STEPS = 0.1, -1.0, 3.0, -0.3
 """Of the setpoint, in spreads: from one that meets no bound to one that should meet several."""
 _SHORTEST_HOLD = 15
 _FAILED_SAMPLE = 7
+_ROOM = 0.1
 _INPUT_STIFFNESS = 1e3
 """An equilibrium is sought by moving the outputs this much more readily than the inputs."""
 
@@ -51,7 +52,7 @@ class Script(NamedTuple):
         u_past, y_past = np.split(rest, [m], axis=1) if window is None else map(np.asarray, window)
         if reference is None:
             u, y = np.split(np.repeat(points[1:], hold, axis=0), [m], axis=1)
-            prices = 1 + np.sin(np.arange(u.size)).reshape(u.shape) / 2
+            prices = conversion.price.restored(1 + np.sin(np.arange(u.size)).reshape(u.shape) / 2)
             reference = Reference(u, y, price=prices if record.layout.priced else None)
         reference = with_held_disturbances(record.rules, u_past[-1], reference)
         given = [
@@ -96,7 +97,10 @@ def _equilibria(record: Record, conversion: Conversion, offsets: np.ndarray) -> 
     nearest_zero = conversion._replace(centre=np.asarray(record.shift, float)).channels.centre
     middle = np.where(logged != 0, logged, nearest_zero)
     wanted = middle + unit * offsets
-    wanted[:, :m] = np.clip(wanted[:, :m], *np.asarray(record.rules.input_range[:, -1]))
+    # Whether a setpoint right at a bound can be reached would be a matter of rounding.
+    lower, upper = np.asarray(record.rules.input_range[:, -1], float)
+    room = _ROOM * np.minimum(upper - lower, unit[:m])
+    wanted[:, :m] = np.clip(wanted[:, :m], lower + room, upper - room)
 
     conditions = _conditions_of_rest(record, conversion)
     left, strengths, directions = np.linalg.svd(conditions[:, 1:] * unit, full_matrices=False)

@@ -39,4 +39,8 @@ def self_test_source(law: StandardLaw, script: Script, name: str, header: str) -
         text.filled("replay.c", name, set_price=set_price),
     ]
     body = text.kept_private("\n".join(pieces), f"{name}_test")
-    return text.filled("self_test.c", name, header=header, body=body)
+    solved = np.count_nonzero(recording.solved)
+    samples = len(script.rows)
+    return text.filled(
+        "self_test.c", name, header=header, body=body, solved=solved, samples=samples
+    )

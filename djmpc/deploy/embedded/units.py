@@ -53,6 +53,16 @@ class Conversion(NamedTuple):
         return self.take(1 + self.sizes.lag * self.sizes.inputs + np.arange(self.sizes.outputs))
 
     @property
+    def price(self) -> Self:
+        """The conversion of one sample's prices, which end θ. Only for a cost that takes some."""
+        return self.take(np.arange(-self.sizes.inputs, 0))
+
+    def with_prices(self, usual_cost: float) -> Self:
+        """Give each price the unit at which its input's usual move costs this much."""
+        prices = np.tile(power_of_two(usual_cost) / self.u.unit, self.sizes.horizon)
+        return self._replace(unit=np.append(self.unit[: -len(prices)], prices))
+
+    @property
     def channels(self) -> Self:
         """The conversion of one sample of both."""
         centre = np.append(self.u.centre, self.y.centre)

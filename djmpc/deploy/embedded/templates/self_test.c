@@ -1,5 +1,6 @@
 /* The self-test of ${name}, written by djmpc. It replays a recorded run, with missing readings, a
  * manual input and a failed sample, to check a compiler and a target.
+ * Samples with a plan: ${solved} of ${samples}. If those are few, export with a past and a reference.
  *
  * Built with the controller, it is a program that exits with 0 if all is well. For firmware with a
  * main of its own, define ${NAME}_NO_MAIN and call ${name}_self_test.
