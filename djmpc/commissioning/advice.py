@@ -29,6 +29,14 @@ def clarity(responses: StepResponses, index: int) -> float:
     return max(row[index].clarity for row in responses.table)
 
 
+def weakest_clarity(task: Task, responses: StepResponses, horizon: int) -> float:
+    """Return the clarity, after a horizon, of the inputs' combination that has the least effect."""
+    gains = responses.steps[:, :horizon][:, -1][:, task.tracked][..., task.steered]
+    of_outputs, _, of_inputs = np.linalg.svd(gains[0], full_matrices=False)
+    effects = of_outputs[:, -1] @ gains @ of_inputs[-1]
+    return float(effects[0] / (effects.std() + 1e-6))
+
+
 def advise(task: Task, responses: StepResponses, index: int, logged_samples: int) -> PlantTest:
     """Return a test of an input. Clarity grows with the amplitude and the root of the length."""
     spread = task.standard.spread[index]

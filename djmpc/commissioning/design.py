@@ -8,7 +8,7 @@ import numpy as np
 
 from djmpc.arrays import Values, as_count, require_concrete
 from djmpc.commissioning import verdict
-from djmpc.commissioning.advice import PlantTest, advise, clarity
+from djmpc.commissioning.advice import PlantTest, advise, clarity, weakest_clarity
 from djmpc.commissioning.draft import Draft
 from djmpc.commissioning.goals import Channel, Goals, Task, make_task
 from djmpc.commissioning.inspection import Inspection, inspect_data
@@ -24,6 +24,8 @@ _SURROGATES = 16
 _LARGEST_REGRET = 1.5
 _LEAST_CLARITY = 12
 """Of each steered input. Below it the prior shapes the model, and all surrogates err alike."""
+_HORIZONS_PER_OUTPUT = 2
+"""In a shorter log, each combination of the inputs must be as clear as each input."""
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,8 @@ def design_controller(
         return refusal
 
     draft = Draft.of(task, model, responses, horizon)
+    if _confounds_inputs(draft, responses):
+        return _with_tests(design, responses, verdict.of_confounded_inputs(), task.steered.tolist())
     tuning = tune_draft(draft, surrogates)
     controller = draft.build(tuning.settings)
     trial = try_controller(controller, draft, surrogates, responses)
@@ -161,6 +165,16 @@ def _refusal(
     if horizon is not None and horizon <= dead_time + 1:
         return dataclasses.replace(design, verdict=verdict.of_short_horizon(horizon, dead_time))
     return None
+
+
+def _confounds_inputs(draft: Draft, responses: StepResponses) -> bool:
+    """Whether a short log leaves open how to set the outputs apart, so that a sign may be wrong."""
+    task = draft.task
+    directions = min(len(task.tracked), len(task.steered))
+    samples = sum(map(len, draft.model.data))
+    if directions < 2 or samples >= _HORIZONS_PER_OUTPUT * directions * draft.horizon:
+        return False
+    return weakest_clarity(task, responses, draft.horizon) < _LEAST_CLARITY
 
 
 def _judged(

@@ -66,6 +66,14 @@ def of_unclear_inputs(task: Task, inputs: Sequence[int], lag: int) -> str:
     )
 
 
+def of_confounded_inputs() -> str:
+    """Refuse a log that does not tell the inputs' effects apart."""
+    return (
+        f"{_INSUFFICIENT}: the log is too short to tell the inputs' effects apart. A controller "
+        "could push the wrong way when it sets one output against another."
+    )
+
+
 def of_short_horizon(horizon: int, dead_time: int) -> str:
     """Refuse a horizon that ends before the plant answers."""
     return (

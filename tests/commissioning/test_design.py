@@ -163,6 +163,14 @@ def test_a_zero_too_slow_for_the_log_is_no_instability_but_a_wrong_sign_is(
     assert tune_draft(draft, surrogates).robust == approved
 
 
+def test_a_short_log_of_inputs_that_act_alike_is_refused():
+    alike = Process([(1.0, 0.95, 2), (0.97, 0.95, 2)], [(1.0, 0.95, 2), (1.03, 0.95, 2)])
+    design = djmpc.design_controller(alike.log(160), **WIDE)
+    assert (design.ok, design.controller) == (False, None)
+    assert "too short to tell the inputs' effects apart" in design.verdict
+    assert [test.input for test in design.tests] == [0, 1]
+
+
 def test_a_log_that_shows_only_its_controller_is_refused():
     log = Process([(0.1, 1.0, 3)]).log_under_feedback(600, gain=1.0, setpoint_steps=0)
     design = djmpc.design_controller(log)

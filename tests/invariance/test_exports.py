@@ -1,6 +1,6 @@
 """A controller that has left its Python session gives the same loop in any units."""
 
-import shutil
+import contextlib
 
 import jax
 import numpy as np
@@ -8,6 +8,7 @@ import pytest
 
 import djmpc
 from tests.controllers.test_explicit import compiled
+from tests.deploy.embedded.compiled import Compiled, needs_compiler
 from tests.invariance.cases import CASES, Bench
 from tests.units import Loop, Units, assert_same, check_invariance
 
@@ -77,7 +78,24 @@ def test_the_exported_step(dtype, tmp_path):
     check("SPC", answer_of, dtype)
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="There is no C compiler.")
+@needs_compiler
+def test_the_exported_c(tmp_path_factory):
+    def answer_of(controller, units):
+        law = processes.enter_context(Compiled(controller, tmp_path_factory.mktemp("law")))
+        law.init(units.log(djmpc.Trajectory(np.zeros((2, 2)), np.zeros((2, 3)))))
+
+        def answer(u, y):
+            law.observe(u, y)
+            u = law.step(units.u(BENCH.u), units.y(BENCH.y))
+            return u, SOLVED if law.status == 0 else "failed"
+
+        return answer
+
+    with contextlib.ExitStack() as processes:
+        check("SPC", answer_of, np.float64)
+
+
+@needs_compiler
 def test_the_explicit_law_in_c(tmp_path_factory):
     def answer_of(controller, units):
         law = compiled(controller, tmp_path_factory.mktemp("law"))
