@@ -26,6 +26,9 @@ from djmpc.solvers.interface import Affine, ParametricQP, Solver, Units
 from djmpc.solvers.reduction import Reduced
 from djmpc.status import Status, first_failure
 
+Bounded = list[tuple[Constraint, int]]
+"""Each constraint whose bounds may change, with its first stated row."""
+
 
 class Compact(NamedTuple):
     """A law, and how its problem follows from the one that was stated."""
@@ -38,8 +41,11 @@ class Compact(NamedTuple):
     level: np.ndarray
     """The solver's bound on a row is (bound - level) / row_unit."""
     row_unit: np.ndarray
-    first_equal: np.ndarray
-    """For each entry of a plan, the first one of its block."""
+    bounded: Bounded
+    distinct_inputs: np.ndarray
+    """The entries of a plan that begin a block."""
+    shared_input: np.ndarray
+    """For each entry of a plan, which of those it equals."""
 
     def rounded(self, dtype: DTypeLike) -> StandardLaw:
         """Return the law in this precision."""
@@ -58,7 +64,10 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
     if record.layout.priced:
         conversion = conversion.with_prices(float(qp.usual_cost))
     first_equal = _first_of_blocks(controller)
-    equal_rows = _first_equal_rows(controller, record, first_equal)
+    distinct_inputs, shared_input = np.unique(first_equal, return_inverse=True)
+    with_bounds = [part for part in controller.constraints if part.bounds is not None]
+    bounded = list(zip(with_bounds, record.layout.adjustable, strict=True))
+    equal_rows = _first_equal_rows(bounded, len(record.levels), first_equal)
     kept, shared_row = np.unique(equal_rows, return_inverse=True)
 
     stated = np.array(record.limits, float)
@@ -90,19 +99,15 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
         shared_row=shared_row,
         level=level,
         row_unit=row_unit * np.asarray(least_distance(factors).scale, float),
-        first_equal=first_equal,
+        bounded=bounded,
+        distinct_inputs=distinct_inputs,
+        shared_input=shared_input,
     )
 
 
 def least_distance(factors: Any) -> Reduced:
     """Return the problem that the active-set method solves: for `Proximal`, that of a step."""
     return factors if isinstance(factors, Reduced) else factors.step
-
-
-def adjustable(controller: MPC, record: Record) -> list[tuple[Constraint, int]]:
-    """Return each constraint whose bounds may change, with its first stated row."""
-    bounded = [part for part in controller.constraints if part.bounds is not None]
-    return list(zip(bounded, record.layout.adjustable, strict=True))
 
 
 @quick_jit
@@ -120,6 +125,7 @@ def _factorise(solver: Solver, qp: ParametricQP) -> tuple[Any, Any]:
 
 
 def _first_of_blocks(controller: MPC) -> np.ndarray:
+    """Return for each entry of a plan the first one of its block."""
     inputs, _, _, horizon = controller.sizes
     entries = np.arange(horizon * inputs).reshape(horizon, inputs)
     held = np.zeros((horizon, inputs), bool)
@@ -130,14 +136,14 @@ def _first_of_blocks(controller: MPC) -> np.ndarray:
     return np.maximum.accumulate(np.where(held, 0, entries)).ravel()
 
 
-def _first_equal_rows(controller: MPC, record: Record, first_equal: np.ndarray) -> np.ndarray:
+def _first_equal_rows(bounded: Bounded, count: int, first_equal: np.ndarray) -> np.ndarray:
     """Within a block the inputs are equal, and all their moves are zero."""
     entries = np.arange(len(first_equal))
     held = entries[first_equal != entries]
     first_still = entries.copy()
     first_still[held] = held[:1]
-    rows = np.arange(len(record.levels))
-    for constraint, first in adjustable(controller, record):
+    rows = np.arange(count)
+    for constraint, first in bounded:
         if isinstance(constraint, InputBounds):
             rows[first + entries] = first + first_equal
         elif isinstance(constraint, RateBounds):

@@ -16,7 +16,7 @@ from djmpc.controllers.mpc import MPC
 from djmpc.controllers.record import Record
 from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.deploy.embedded import text
-from djmpc.deploy.embedded.compaction import adjustable, compact
+from djmpc.deploy.embedded.compaction import compact
 from djmpc.deploy.embedded.description import description
 from djmpc.deploy.embedded.explicit import explicit_law, explicit_sources
 from djmpc.deploy.embedded.online import online_sources
@@ -149,8 +149,7 @@ def _export_online(
         error = require_accuracy(own, law._replace(record=record), script)
     sources = online_sources(
         problem,
-        law,
-        adjustable(controller, own.record),
+        law.record,
         request.real,
         name=request.name,
         header=header.name,

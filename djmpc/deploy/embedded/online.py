@@ -6,17 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from djmpc.controllers.native import NO_AVERAGE, Shape
-from djmpc.controllers.receding import overflow
 from djmpc.controllers.record import Record
 from djmpc.deploy.embedded import text
-from djmpc.deploy.embedded.compaction import Compact
+from djmpc.deploy.embedded.compaction import Bounded, Compact
+from djmpc.deploy.embedded.constants import ON_INPUTS, ON_RATES, constant_arrays, constant_structs
 from djmpc.deploy.embedded.rehearsal import code_of
-from djmpc.deploy.embedded.solvers import solver_code
+from djmpc.deploy.embedded.solvers import SolverCode, solver_code
 from djmpc.deploy.embedded.state import state_layout
-from djmpc.deploy.embedded.units import StandardLaw
-from djmpc.problem.constraints import InputBounds, RateBounds
-from djmpc.problem.parts import Constraint
 from djmpc.status import Status
 
 _STATUSES = {
@@ -30,64 +26,34 @@ _STATUSES = {
     "invalid_bounds": "a lower bound is above its upper bound, or is NaN",
     "sensor_lost": "solved, but readings have been missing for too long",
 }
-_OTHER, _ON_INPUTS, _ON_RATES = range(3)
 _CALLS = "state", "init", "step", "observe", "missing", "status_name", "set_bounds", "set_price"
-
-Bounded = list[tuple[Constraint, int]]
-"""Each constraint whose bounds may change, with its first stated row."""
 
 
 def online_sources(
-    problem: Compact,
-    law: StandardLaw,
-    bounded: Bounded,
-    real: Any,
-    *,
-    name: str,
-    header: str,
-    description: str,
+    problem: Compact, record: Record, real: Any, *, name: str, header: str, description: str
 ) -> text.Sources:
-    """Return the files for `law`, the problem in its final precision, to compute in `real`."""
-    record = law.record
-    m, p, lag, horizon = record.sizes
-    preview = horizon if record.layout.preview else 1
-    distinct, shared_input = np.unique(problem.first_equal, return_inverse=True)
-    solver = solver_code(record, distinct)
-    structs = solver.structs | {"shape": np.array(Shape.of(record), np.int32)}
-    structs["tolerances"] = structs["tolerances"].astype(real)
-    reals = _record_tables(record) | solver.reals
-    arrays = {key: np.asarray(value, real) for key, value in reals.items()}
-    arrays |= _conversion_tables(problem, record) | _constraint_tables(bounded, problem, record)
-    arrays["shared_input"] = shared_input.astype(np.int32)
+    """Return the files, to compute in `real`. `record` is the problem's, in its final precision."""
+    solver = solver_code(record, problem.distinct_inputs)
+    structs = constant_structs(record, solver, real)
+    arrays = constant_arrays(problem, record, solver, real)
+    constant_bytes = text.size_of(structs) + text.size_of(arrays)
     state = state_layout(record, solver, len(problem.shared_row), real)
-    constant_bytes = text.size_of(arrays) + text.size_of(structs)
 
-    setters = ["set_bounds"] * bool(bounded) + ["set_price"] * record.layout.priced
-    sizes = {"inputs": m, "outputs": p, "lag": lag, "horizon": horizon, "preview": preview}
-    counts = {
-        "parameters": len(record.shift),
-        "rows": solver.counts.rows,
-        "stated": len(problem.shared_row),
-        "distinct": len(distinct),
-        "constraints": len(bounded),
-    }
     pieces = [
         _precision(real),
         text.kernel_source("sample.h"),
-        text.constants(**sizes, **counts, **solver.constants),
-        text.constants(on_inputs=_ON_INPUTS, on_rates=_ON_RATES),
+        _enumerated(problem, record, solver),
         text.structs(structs) + text.tables(arrays),
         text.filled(
             "sample.c",
             name,
             solver=text.filled(solver.template, name),
             status_names=_status_names(name),
-            setters="".join(text.filled(f"{setter}.c", name) for setter in setters),
+            setters=_setters(problem, record, name, ".c"),
         ),
     ]
     code = "\n".join(pieces)
     _require_free(name, code)
-    constraints = _constraint_members(bounded, record, name)
     return text.Sources(
         source=text.filled("controller.c", name, header=header, body=text.kept_private(code, name)),
         header=text.filled(
@@ -100,12 +66,42 @@ def online_sources(
             most_changes=solver.most_changes,
             statuses=_status_members(name),
             fields=text.members(state),
-            setters="".join(text.filled(f"{s}.h", name, constraints=constraints) for s in setters),
-            **sizes,
+            setters=_setters(problem, record, name, ".h"),
+            **_public_sizes(record),
         ),
         constant_bytes=constant_bytes,
         state_bytes=state.itemsize,
     )
+
+
+def _public_sizes(record: Record) -> dict[str, int]:
+    sizes = record.sizes
+    return sizes._asdict() | {"preview": sizes.horizon if record.layout.preview else 1}
+
+
+def _enumerated(problem: Compact, record: Record, solver: SolverCode) -> str:
+    return text.constants(
+        **_public_sizes(record),
+        parameters=len(record.shift),
+        rows=solver.counts.rows,
+        stated=len(problem.shared_row),
+        distinct=len(problem.distinct_inputs),
+        constraints=len(problem.bounded),
+        on_inputs=ON_INPUTS,
+        on_rates=ON_RATES,
+        **solver.constants,
+    )
+
+
+def _setters(problem: Compact, record: Record, name: str, suffix: str) -> str:
+    """Return the code or the declarations of the calls that only some controllers have."""
+    pieces = []
+    if problem.bounded:
+        constraints = _constraint_members(problem.bounded, record, name)
+        pieces.append(text.filled(f"set_bounds{suffix}", name, constraints=constraints))
+    if record.layout.priced:
+        pieces.append(text.filled(f"set_price{suffix}", name))
+    return "".join(pieces)
 
 
 def _precision(real: Any) -> str:
@@ -118,61 +114,6 @@ def _require_free(name: str, code: str) -> None:
     public = {f"{name}_{call}" for call in _CALLS}
     if taken := public.intersection(text.private_names(code)):
         raise ValueError(f"The file has its own use for {min(taken)}. Give another name.")
-
-
-def _record_tables(record: Record) -> dict[str, Any]:
-    rules = record.rules
-    averaging = record.filter.averaging
-    return {
-        "shift": record.shift,
-        "window_residual": record.window.residual,
-        "window_size": record.window.size,
-        "travel": rules.travel,
-        "overflow": overflow(rules.dtype),
-        "averaging": NO_AVERAGE if averaging is None else averaging,
-        "gain": record.filter.gain,
-        "possible": rules.sensors.possible,
-        "usual": rules.sensors.usual,
-    }
-
-
-def _conversion_tables(problem: Compact, record: Record) -> dict[str, np.ndarray]:
-    conversion = problem.law.conversion
-    channels = conversion.channels
-    of_prices = {"price_unit": conversion.price.unit} if record.layout.priced else {}
-    return of_prices | {
-        "centre": channels.centre,
-        "unit": channels.unit,
-        "stated": problem.stated,
-        "shared_row": problem.shared_row.astype(np.int32),
-        "level": problem.level,
-        "row_unit": problem.row_unit,
-        "given": record.rules.given.astype(np.int32),
-    }
-
-
-def _constraint_tables(bounded: Bounded, problem: Compact, record: Record) -> dict[str, np.ndarray]:
-    arrays = {
-        "kind": np.array([_kind(constraint) for constraint, _ in bounded], np.int8),
-        "first_row": np.array([first for _, first in bounded], np.int32),
-    }
-    if not bounded:
-        return arrays
-    sizes = record.sizes
-    unbounded = np.zeros(len(problem.shared_row), np.int8)
-    widths = []
-    for constraint, first in bounded:
-        assert constraint.bounds is not None
-        free = np.asarray(constraint.bounds.on_disturbances(sizes, record.rules.given_inputs))
-        unbounded[first : first + sizes.horizon * len(free)] = np.tile(free, sizes.horizon)
-        widths.append(len(free))
-    return arrays | {"width": np.array(widths, np.int32), "unbounded": unbounded}
-
-
-def _kind(constraint: Constraint) -> int:
-    if isinstance(constraint, InputBounds):
-        return _ON_INPUTS
-    return _ON_RATES if isinstance(constraint, RateBounds) else _OTHER
 
 
 def _constraint_members(bounded: Bounded, record: Record, name: str) -> str:

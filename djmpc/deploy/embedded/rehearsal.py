@@ -42,7 +42,8 @@ class Recording(NamedTuple):
 def rehearse(law: StandardLaw, script: Script) -> Recording:
     """Run the loop as exported C would."""
     record = law.record
-    of_u, of_y = law.conversion.u, law.conversion.y
+    of_u = law.conversion.u
+    of_y = law.conversion.y
     window = (
         jnp.asarray(of_u.standardised(script.u_past)),
         jnp.asarray(of_y.standardised(script.y_past)),

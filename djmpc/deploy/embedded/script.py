@@ -16,6 +16,7 @@ _STEPS = 0.1, -1.0, 3.0, -0.3
 _SHORTEST_HOLD = 15
 _FAILED_SAMPLE = 7
 _ROOM = 0.1
+"""Between a setpoint's input and its bounds, in spreads or else in ranges."""
 _INPUT_STIFFNESS = 1e3
 """An equilibrium is sought by moving the outputs this much more readily than the inputs."""
 

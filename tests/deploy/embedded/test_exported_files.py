@@ -96,6 +96,16 @@ def test_it_has_no_heap_and_no_mutable_global_and_takes_the_bytes_it_states(tmp_
     assert f"Constants: {tables} bytes" in (tmp_path / "tank.h").read_text()
 
 
+def test_the_smallest_controller_compiles_without_warnings_when_optimised(tmp_path):
+    model = djmpc.StateSpace(
+        djmpc.plants.LinearPlant([[0.5]], [[1]], [[1]], [[1]]), lag=1, horizon=1
+    )
+    djmpc.export_c(djmpc.MPC(model, COST), tmp_path / "tank.c")
+    for level in "-O1", "-O2", "-O3":
+        run_in(tmp_path, "cc", *STRICT, level, "tank.c", "tank_self_test.c", "-o", "test")
+        run_in(tmp_path, "./test")
+
+
 def test_the_self_test_notices_a_wrong_table_and_fast_math_is_refused(tmp_path):
     source = tmp_path / "tank.c"
     djmpc.export_c(CONTROLLER, source)
