@@ -5,6 +5,7 @@ trajectory of the plant, so no plan that the subsystems agree on needs a directi
 lacks for this reason.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -35,11 +36,8 @@ class CoupledLog(Trajectory):
     neighbours: int = eqx.field(static=True)
 
     def __init__(self, log: Trajectory, own_inputs: int, neighbours: int) -> None:
-        self.u = log.u
-        self.y = log.y
-        self.input_names = log.input_names
-        self.output_names = log.output_names
-        self.dt = log.dt
+        for field in dataclasses.fields(Trajectory):
+            setattr(self, field.name, getattr(log, field.name))
         self.own_inputs = own_inputs
         self.neighbours = neighbours
 
