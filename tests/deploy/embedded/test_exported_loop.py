@@ -2,12 +2,13 @@
 
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
 import djmpc
 from tests.deploy.embedded.compiled import INIT, Compiled, code, needs_compiler
-from tests.helpers import random_system
+from tests.helpers import System, random_system
 from tests.test_combinations import CONSTRAINTS, COST, PAST, SIZES, SYSTEM, TERMINALS, U, Y
 from tests.test_combinations import PREDICTORS as NEARLY_EXACT
 
@@ -204,6 +205,25 @@ def test_a_linear_cost_follows_its_prices_and_says_when_it_is_unbounded(tmp_path
             for _ in range(4):
                 twins.sample(None, None)
         assert twins.met(djmpc.Status.solved, djmpc.Status.unbounded)
+
+
+def test_a_tube_keeps_its_set_on_the_first_step(tmp_path):
+    system = System(np.array([[0.5]]), np.eye(1), np.eye(1), np.zeros((1, 1)))
+    u = djmpc.signals.uniform(120, key=jax.random.key(0))
+    noise = djmpc.BoundedNoise(process=1e-3)
+    log = djmpc.record(system.plant, u, noise=noise, key=jax.random.key(1))
+    limits = [djmpc.InputBounds(-1.0, 1.0), djmpc.OutputBounds(-1.0, 1.0)]
+    plain = djmpc.MPC(djmpc.SPC(log, lag=1, horizon=3), COST, constraints=limits)
+    controller = djmpc.tighten_by_sampling(plain, 2e-3, risk=0.2, key=jax.random.key(2))
+    assert "FirstStepSet" in {type(part).__name__ for part in controller.constraints}
+    with Compiled(controller, tmp_path) as compiled:
+        rest = djmpc.Trajectory([0.0], [0.0])
+        twins = Twins(compiled, controller, system, rest, djmpc.Reference([0.0], [0.0]))
+        twins.hold(8, [0.0], [3.0])
+        twins.hold(2, [0.0], [3.0], error=np.nan)
+        twins.hold(1, [0.0], [3.0], error=9.0)
+        twins.hold(8, [0.0], [-3.0])
+        assert twins.met(djmpc.Status.solved, djmpc.Status.infeasible)
 
 
 def test_a_controller_without_constraints_that_names_osqp(tmp_path):
