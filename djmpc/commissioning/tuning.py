@@ -1,6 +1,7 @@
 """Choose a draft's settings by their closed-loop cost on surrogates of the plant."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -84,14 +85,15 @@ class _Surrogate(NamedTuple):
         return self.faded if Loop(law, self.drawn.response).runs_away else self.drawn
 
 
-class _Candidate(NamedTuple):
+@dataclass(frozen=True)
+class _Candidate:
     settings: Settings
     law: Law
     loops: list[Loop]
     costs: np.ndarray
     """Infinite where the loop is unstable."""
 
-    @property
+    @cached_property
     def robust(self) -> bool:
         factors = GAIN_MARGIN, 1 / GAIN_MARGIN
         changed = (loop.with_gain(factor) for loop in self.loops for factor in factors)
