@@ -1,6 +1,7 @@
 """How a solve ended. Numerical failures are values, so that they can differ within a batch."""
 
 import equinox as eqx
+import jax
 from jaxtyping import ArrayLike, Bool
 
 
@@ -71,3 +72,8 @@ def first_failure(*statuses: Status) -> Status:
     for status in reversed(statuses):
         result = Status.where(status == Status.solved, result, status)
     return result
+
+
+def code_of(status: Status) -> int:
+    """Return the number by which C and saved files know a concrete status."""
+    return int(jax.tree.leaves(status)[0])

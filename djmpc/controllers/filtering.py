@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import any_in_batch, finite_part, precise
 from djmpc.controllers.sensors import NEVER_READ, Gaps, Sensors, largest_reading, next_gaps
+from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.predictors.interface import Sizes
 
 Window = tuple[Float[Array, "lag m"], Float[Array, "lag p"]]
@@ -45,6 +46,11 @@ class Filter(eqx.Module):
 def blank_window(sizes: Sizes) -> Window:
     """Return a window of zeros, for a state whose window is about to be replaced."""
     return jnp.zeros((sizes.lag, sizes.inputs)), jnp.zeros((sizes.lag, sizes.outputs))
+
+
+def blank_past(sizes: Sizes) -> Trajectory:
+    """Return that window for `init`. With names, many channels do not look like a transpose."""
+    return Trajectory(*blank_window(sizes), input_names=default_names("u", sizes.inputs))
 
 
 def taken_in(

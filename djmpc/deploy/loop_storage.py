@@ -9,9 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from djmpc.controllers.filtering import blank_window
+from djmpc.controllers.filtering import blank_past
 from djmpc.controllers.interface import Controller
-from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.deploy.compiled_loop import changing_leaves
 from djmpc.deploy.schedule import Schedule
 from djmpc.problem.reference import Reference
@@ -27,8 +26,7 @@ def named_arrays(controller: Controller, state: Any, reference: Reference) -> di
 
 def restored(controller: Controller, arrays: dict[str, np.ndarray], reference: Reference) -> Any:
     """Return the state that `named_arrays` came from."""
-    names = default_names("u", controller.sizes.inputs)
-    past = Trajectory(*blank_window(controller.sizes), input_names=names)
+    past = blank_past(controller.sizes)
     first = controller.init(past, reference)
     expected = named_arrays(controller, first, reference)
     for name, leaf in expected.items():

@@ -20,10 +20,11 @@ from djmpc.deploy.direct_loop import DirectLoop
 from djmpc.deploy.schedule import Schedule
 from djmpc.problem.formulation import checked, expect
 from djmpc.problem.reference import Reference
-from djmpc.status import Status
+from djmpc.status import Status, code_of
 from djmpc.studies.present import trusted_if_own
 
-_SOLVED, _SENSOR_LOST = map(int, jax.tree.leaves((Status.solved, Status.sensor_lost)))
+_SOLVED = code_of(Status.solved)
+_SENSOR_LOST = code_of(Status.sensor_lost)
 
 
 class Snapshot(NamedTuple):

@@ -9,10 +9,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from djmpc.arrays import select
+from djmpc.controllers.filtering import blank_past
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.origin import trusted
 from djmpc.controllers.record import remember
-from djmpc.data.trajectory import Trajectory, default_names
 from djmpc.files import write_atomically
 from djmpc.problem.formulation import expect
 from djmpc.problem.reference import Reference
@@ -46,7 +46,7 @@ def export_step(
     expect(controller, MPC, "controller", "MPC(predictor, cost)")
     m, p, lag, horizon = controller.sizes
     rows = (horizon,) if preview else ()
-    rest = Trajectory(jnp.zeros((lag, m)), jnp.zeros((lag, p)), input_names=default_names("u", m))
+    rest = blank_past(controller.sizes)
     first = trusted(controller.init(rest, Reference(jnp.zeros((*rows, m)), jnp.zeros((*rows, p)))))
     flat, unflatten = ravel_pytree(first.memory)
 

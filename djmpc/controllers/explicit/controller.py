@@ -12,10 +12,11 @@ from jaxtyping import Array, Float
 from djmpc.arrays import Values, as_count, precise, require_concrete
 from djmpc.controllers import sample
 from djmpc.controllers.explicit.regions import regions
+from djmpc.controllers.filtering import blank_past
 from djmpc.controllers.interface import Blueprint, Designed, StepInfo, as_sample
 from djmpc.controllers.mpc import MPC, condensed, require_tracking
 from djmpc.controllers.record import Memory, Record, carried_over, remember
-from djmpc.data.trajectory import Trajectory, default_names
+from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes, last_window
 from djmpc.problem.formulation import checked
 from djmpc.problem.reference import Reference
@@ -111,8 +112,7 @@ class ExplicitMPC(Designed):
 
 def _record(controller: MPC) -> Record:
     """Return the controller's record, with its problem in least-distance form."""
-    m, p, lag, _ = controller.sizes
-    rest = Trajectory(np.zeros((lag, m)), np.zeros((lag, p)), input_names=default_names("u", m))
+    rest = blank_past(controller.sizes)
     record = controller.replace(solver=ActiveSet()).init(rest).record
     status = first_failure(record.status, record.factors.status)
     if status != Status.solved:

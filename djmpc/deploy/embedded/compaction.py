@@ -152,10 +152,11 @@ def _first_equal_rows(bounded: Bounded, count: int, first_equal: np.ndarray) -> 
 
 
 def _tightest(stated: np.ndarray, shared_row: np.ndarray, rows: int) -> np.ndarray:
-    lower, upper = limits = np.outer([-np.inf, np.inf], np.ones(rows))
+    lower = np.full(rows, -np.inf)
+    upper = np.full(rows, np.inf)
     np.maximum.at(lower, shared_row, stated[0])
     np.minimum.at(upper, shared_row, stated[1])
-    return limits
+    return np.stack([lower, upper])
 
 
 def _converted(rows: Affine, conversion: Conversion, kept: Any, unit: np.ndarray) -> Affine:

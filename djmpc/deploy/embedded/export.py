@@ -11,10 +11,10 @@ import numpy as np
 
 from djmpc.arrays import require_concrete
 from djmpc.controllers.explicit.controller import ExplicitMPC
-from djmpc.controllers.filtering import blank_window
+from djmpc.controllers.filtering import blank_past
 from djmpc.controllers.mpc import MPC
 from djmpc.controllers.record import Record
-from djmpc.data.trajectory import Trajectory, default_names
+from djmpc.data.trajectory import Trajectory
 from djmpc.deploy.embedded import text
 from djmpc.deploy.embedded.compaction import compact
 from djmpc.deploy.embedded.description import description
@@ -195,7 +195,7 @@ def _solver(controller: MPC, max_iterations: int | None) -> ActiveSet | Proximal
 def _own_law(controller: MPC, preview: bool) -> StandardLaw:
     """Return the controller's record as it runs in Python."""
     m, p, _, horizon = controller.sizes
-    past = Trajectory(*blank_window(controller.sizes), input_names=default_names("u", m))
+    past = blank_past(controller.sizes)
     rows = (horizon,) if preview else ()
     state = controller.init(past, Reference(np.zeros((*rows, m)), np.zeros((*rows, p))))
     record = state.record

@@ -10,10 +10,9 @@ from djmpc.controllers.record import Record
 from djmpc.deploy.embedded import text
 from djmpc.deploy.embedded.compaction import Bounded, Compact
 from djmpc.deploy.embedded.constants import ON_INPUTS, ON_RATES, constant_arrays, constant_structs
-from djmpc.deploy.embedded.rehearsal import code_of
 from djmpc.deploy.embedded.solvers import SolverCode, solver_code
 from djmpc.deploy.embedded.state import state_layout
-from djmpc.status import Status
+from djmpc.status import Status, code_of
 
 _STATUSES = {
     "solved": "u is optimal",

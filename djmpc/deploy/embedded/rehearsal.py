@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,7 +12,7 @@ from djmpc.controllers.record import remember
 from djmpc.deploy.embedded.script import Script
 from djmpc.deploy.embedded.units import StandardLaw
 from djmpc.problem.reference import Reference
-from djmpc.status import Status
+from djmpc.status import Status, code_of
 
 FLOAT_TOLERANCE = 1e-3
 """How far float may move an input, in that input's spreads."""
@@ -88,11 +87,6 @@ def require_accuracy(exact: StandardLaw, rounded: StandardLaw, script: Script) -
             f"samples. Bring the weights closer together, or {alternative}."
         )
     return error
-
-
-def code_of(status: Status) -> int:
-    """Return the number that C knows a status by."""
-    return int(jax.tree.leaves(status)[0])
 
 
 def _reference(law: StandardLaw, script: Script, k: int) -> Reference:
