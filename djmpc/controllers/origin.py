@@ -19,6 +19,8 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import is_concrete
 from djmpc.controllers.interface import Controller, StepInfo
+from djmpc.data.packing import joined
+from djmpc.data.trajectory import Trajectory
 from djmpc.problem.constraints import Bounds
 from djmpc.status import Status, require
 
@@ -49,10 +51,11 @@ class Origin(eqx.Module):
     def of(parts: Any, dtype: DTypeLike) -> "Origin":
         """Sketch a pytree."""
         numbers, others = eqx.partition(parts, eqx.is_array_like)
-        leaves = [jnp.asarray(lax.stop_gradient(leaf), dtype) for leaf in jax.tree.leaves(numbers)]
-        sketches = [_sketch(leaf.ravel()) for leaf in leaves]
+        merged = jax.tree.leaves(jax.tree.map(_as_one_log, numbers, is_leaf=_are_logs))
+        sketches = [_sketch(jnp.asarray(lax.stop_gradient(leaf), dtype).ravel()) for leaf in merged]
         values, sizes = jnp.hstack([jnp.zeros((2, 0), dtype), *sketches])
-        described = jax.tree.structure(parts), jax.tree.leaves(others), [*map(jnp.shape, leaves)]
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(numbers)]
+        described = jax.tree.structure(parts), jax.tree.leaves(others), shapes
         return Origin(values, sizes, re.sub(r" at 0x\w+", "", str(described)))
 
     def status(self, parts: Any) -> Status:
@@ -122,6 +125,15 @@ def step_up_to_date(controller: Controller, step: Step, state: Any) -> tuple[Arr
 def _is_changed(status: Status) -> bool:
     codes = jax.tree.leaves((status, Status.changed_controller))
     return np.array_equal(*codes)
+
+
+def _are_logs(node: Any) -> bool:
+    return type(node) is tuple and bool(node) and all(isinstance(item, Trajectory) for item in node)
+
+
+def _as_one_log(node: Any) -> Any:
+    """A sketch for each experiment would take longer to compile than the controller."""
+    return joined(node) if _are_logs(node) else node
 
 
 def _sketch(entries: Float[Array, " n"]) -> Float[Array, "2 kept"]:

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import finite_part
+from djmpc.data.scaling import all_samples
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.parts import Constraint, given_inputs
@@ -123,8 +124,7 @@ def _centre_and_spread(
 ) -> tuple[Array, Array]:
     if not logs:
         return jnp.zeros(channels, dtype), jnp.full(channels, _SPREAD_WITHOUT_LOG, dtype)
-    rows = [jnp.hstack([log.u.astype(dtype), log.y.astype(dtype)]) for log in logs]
-    samples = finite_part(lax.stop_gradient(jnp.vstack(rows)))
+    samples = finite_part(lax.stop_gradient(all_samples(logs, dtype)))
     lowest = samples.min(axis=0)
     highest = samples.max(axis=0)
     spread = jnp.where(highest > lowest, (highest - lowest) / 2, _SPREAD_WITHOUT_LOG)

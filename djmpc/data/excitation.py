@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from jax.typing import DTypeLike
-from numpy.lib.stride_tricks import sliding_window_view
 
 from djmpc.arrays import as_count, is_concrete
+from djmpc.data import packing
 from djmpc.data.trajectory import Data, Trajectory, experiments
 
 _BLOCK = 2048
@@ -85,23 +85,24 @@ def excitation(data: Data, order: int, *, affine: bool = False) -> Excitation:
     """
     logs = experiments(data)
     order = as_count(order, "order")
-    if not is_concrete([log.u for log in logs]):
+    log = packing.joined(logs)
+    lengths = packing.lengths(logs)
+    if not is_concrete(log.u):
         raise ValueError("excitation needs concrete data. Call it outside jit, vmap and grad.")
-    inputs = [np.asarray(log.u, dtype=float) for log in logs]
-    all_samples = np.vstack(inputs)
+    all_samples = np.asarray(log.u, dtype=float)
     constant_rows = 1 if affine else 0
     centre = all_samples.mean(axis=0) if affine else np.zeros(all_samples.shape[1])
-    inputs = [signal - centre for signal in inputs]
-    scale = np.sqrt(np.mean((all_samples - centre) ** 2, axis=0))
+    inputs = all_samples - centre
+    scale = np.sqrt(np.mean(inputs**2, axis=0))
     is_constant = np.ptp(all_samples, axis=0) == 0
     scale[(scale == 0) | (is_constant & affine)] = np.inf
-    dtype = logs[0].u.dtype
+    dtype = packing.representative(logs).u.dtype
     tolerance = rank_tolerance(dtype) + np.finfo(dtype).eps * np.max(np.abs(centre) / scale)
-    factor = _triangular_factor(inputs, order, constant_rows)
+    factor = _triangular_factor(inputs, lengths, order, constant_rows)
     of_inputs = factor[:, constant_rows:] + np.outer(factor[:, 0], np.tile(centre, order))
 
     def reaches(depth: int) -> bool:
-        R = factor if depth == order else _triangular_factor(inputs, depth, constant_rows)
+        R = factor if depth == order else _triangular_factor(inputs, lengths, depth, constant_rows)
         values = _singular_values(R / np.r_[np.ones(constant_rows), np.tile(scale, depth)])
         return values[-1] > tolerance * values[0]
 
@@ -111,14 +112,18 @@ def excitation(data: Data, order: int, *, affine: bool = False) -> Excitation:
         smallest_singular_value=float(_singular_values(of_inputs)[-1]),
         samples=len(all_samples),
         samples_needed=factor.shape[1] + len(logs) * (order - 1),
-        constant_inputs=tuple(logs[0].input_names[i] for i in np.flatnonzero(is_constant)),
+        constant_inputs=tuple(log.input_names[i] for i in np.flatnonzero(is_constant)),
     )
 
 
 def are_exciting(data: Data, channels: Sequence[int], order: int, *, affine: bool) -> bool:
     """Whether these inputs, without the others, are persistently exciting."""
-    inputs = [np.asarray(log.u)[:, list(channels)] for log in experiments(data)]
-    return excitation([Trajectory(u, u[:, 0]) for u in inputs], order, affine=affine).ok
+
+    def alone(log: Trajectory) -> Trajectory:
+        u = np.asarray(log.u)[:, list(channels)]
+        return Trajectory(u, u[:, 0])
+
+    return excitation(packing.by_sample(alone, experiments(data)), order, affine=affine).ok
 
 
 def _highest_order(reaches: Callable[[int], bool], most: int) -> int:
@@ -140,15 +145,16 @@ def _singular_values(matrix: np.ndarray) -> np.ndarray:
     return np.linalg.svd(matrix, compute_uv=False)
 
 
-def _triangular_factor(inputs: Sequence[np.ndarray], depth: int, constant_rows: int) -> np.ndarray:
+def _triangular_factor(
+    inputs: np.ndarray, lengths: Sequence[int], depth: int, constant_rows: int
+) -> np.ndarray:
     """Return a square R with Rᵀ R = H Hᵀ, where H has rows of ones above the Hankel matrix."""
-    rows = constant_rows + depth * inputs[0].shape[1]
+    rows = constant_rows + depth * inputs.shape[1]
     factor = np.zeros((rows, rows))
-    for signal in inputs:
-        for start in range(0, len(signal) - depth + 1, _BLOCK):
-            stretch = signal[start : start + _BLOCK + depth - 1]
-            windows = sliding_window_view(stretch, depth, axis=0)
-            block = windows.transpose(0, 2, 1).reshape(len(windows), -1)
-            block = np.hstack([np.ones((len(block), constant_rows)), block])
-            factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    starts = packing.window_starts(lengths, depth)
+    for first in range(0, len(starts), _BLOCK):
+        windows = inputs[starts[first : first + _BLOCK, None] + np.arange(depth)]
+        ones = np.ones((len(windows), constant_rows))
+        block = np.hstack([ones, windows.reshape(len(windows), -1)])
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     return factor

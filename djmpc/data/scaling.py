@@ -9,10 +9,17 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from djmpc.arrays import finite_part, nonzero
+from djmpc.data.packing import joined
 from djmpc.data.trajectory import Trajectory
 
 _LEVEL = 2
 """How many spreads from zero a shifted signal lies at most."""
+
+
+def all_samples(logs: Sequence[Trajectory], dtype: DTypeLike) -> Float[Array, "samples channels"]:
+    """Return the inputs beside the outputs, over all experiments."""
+    log = joined(logs)
+    return jnp.hstack([log.u.astype(dtype), log.y.astype(dtype)])
 
 
 class Scaling(NamedTuple):
@@ -34,8 +41,7 @@ class Scaling(NamedTuple):
     @classmethod
     def of_logs(cls, logs: Sequence[Trajectory], dtype: DTypeLike) -> Self:
         """Return the scaling of the inputs, and then the outputs, over all experiments."""
-        rows = [jnp.hstack([log.u.astype(dtype), log.y.astype(dtype)]) for log in logs]
-        return cls.of(jnp.vstack(rows))
+        return cls.of(all_samples(logs, dtype))
 
     def take(self, index: Any) -> Self:
         """Return the scaling of some channels, which may repeat."""

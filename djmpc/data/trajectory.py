@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from djmpc.arrays import Values, as_finite, as_floats, is_concrete
+from djmpc.arrays import Values, as_count, as_finite, as_floats, is_concrete
 from djmpc.data.drawing import plot_signals
+from djmpc.data.packing import Packed, cut, lengths, packed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -81,6 +82,28 @@ class Trajectory(eqx.Module):
         with jax.ensure_compile_time_eval():
             return jax.tree.map(lambda signal: signal[..., rows, :], self)
 
+    def pages(self, depth: int) -> tuple["Trajectory", ...]:
+        """Cut the log into experiments of `depth` samples, and drop what is left at its end.
+
+        With `depth = lag + horizon`, a predictor on them uses the Page matrix, in which no two
+        columns share a sample.
+
+        Examples
+        --------
+        >>> data = djmpc.Trajectory([1.0, 2.0, 3.0, 4.0, 5.0], np.zeros(5))
+        >>> print(djmpc.hankel(data.pages(2), 2)[:2])
+        [[1. 3.]
+         [2. 4.]]
+        """
+        depth = as_count(depth, "depth")
+        count = len(self) // depth
+        if count == 0:
+            raise ValueError(
+                f"A page of depth {depth} needs {depth} samples, but there are only {len(self)}. "
+                "Lower the depth."
+            )
+        return cut(self[: count * depth], [depth] * count)
+
     def plot(self) -> "Figure":
         """Draw the outputs above the inputs, and return the Matplotlib figure."""
         return plot_signals(self.u, self.y, self.input_names, self.output_names, self.dt)
@@ -104,6 +127,8 @@ def as_signal(values: Values, name: str) -> Float[Array, "N channels"]:
 
 def experiments(data: Data) -> tuple[Trajectory, ...]:
     """Return `data` as a tuple of experiments that have the same channels."""
+    if isinstance(data, Packed):
+        return data
     given = tuple(data) if isinstance(data, list | tuple) else (data,)
     trajectories = tuple(item for item in given if isinstance(item, Trajectory))
     if not given or len(trajectories) < len(given):
@@ -114,19 +139,19 @@ def experiments(data: Data) -> tuple[Trajectory, ...]:
             f"The experiments differ in their numbers of (inputs, outputs): {sorted(channels)}. "
             "Log the same channels in each."
         )
-    return trajectories
+    return packed(trajectories)
 
 
 def aligned(values: Any, data: Data, name: str) -> list[Array]:
     """Convert a further signal of a log: an array, or a list with one for each experiment."""
     given = [values] if isinstance(data, Trajectory) else list(values)
     signals = [as_signal(as_finite(signal, name), name) for signal in given]
-    lengths = [len(item) for item in experiments(data)]
+    samples = list(lengths(experiments(data)))
     widths = {signal.shape[1] for signal in signals}
-    if [len(signal) for signal in signals] != lengths or len(widths) > 1:
+    if [len(signal) for signal in signals] != samples or len(widths) > 1:
         shapes = [signal.shape for signal in signals]
         raise ValueError(
-            f"{name} has shapes {shapes[:5]}, but the experiments have {lengths[:5]} samples. "
+            f"{name} has shapes {shapes[:5]}, but the experiments have {samples[:5]} samples. "
             "Give a row a sample, and the same columns in each."
         )
     return signals

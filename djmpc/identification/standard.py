@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 
 from djmpc.data.scaling import Scaling
@@ -44,7 +45,7 @@ class Standard(NamedTuple):
     @classmethod
     def of_logs(cls, logs: Sequence[Trajectory], *, centred: bool) -> Self:
         """Take the scaling of these experiments."""
-        dtype = np.result_type(*(signal.dtype for log in logs for signal in (log.u, log.y)))
+        dtype = np.result_type(*{signal.dtype for signal in jax.tree.leaves(logs)})
         return cls.of(Scaling.of_logs(logs, dtype), logs[0].u.shape[1], centred=centred)
 
     @property

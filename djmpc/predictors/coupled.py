@@ -16,8 +16,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from djmpc.arrays import is_concrete, nonzero
+from djmpc.arrays import nonzero
 from djmpc.data.excitation import are_exciting
+from djmpc.data.packing import has_concrete_inputs
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.solvers.linalg import pinv, row_norms
@@ -74,7 +75,7 @@ def with_neighbours(predictor: P, inputs: int, neighbours: int) -> P:
 def might_have_neighbour(logs: Sequence[Trajectory], order: int, *, affine: bool) -> bool:
     """Whether each later input is exciting beside the first, as a neighbour's output would be."""
     channels = logs[0].u.shape[1]
-    if channels < FEWEST_INPUTS or not is_concrete([log.u for log in logs]):
+    if channels < FEWEST_INPUTS or not has_concrete_inputs(logs):
         return False
     return all(are_exciting(logs, [0, other], order, affine=affine) for other in range(1, channels))
 

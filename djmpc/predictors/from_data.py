@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from djmpc.arrays import all_finite, as_count, is_concrete
+from djmpc.data import packing
 from djmpc.data.excitation import excitation, rank_tolerance
-from djmpc.data.hankel import hankel, hankel_factor
+from djmpc.data.hankel import column_count, hankel, joined_factor
 from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.predictors.coupled import (
@@ -61,9 +62,10 @@ class DataPredictor(Predictor):
 
     def __check_init__(self) -> None:
         logs = experiments(self.data)
-        if len(logs[0]) >= self.sizes.inputs:  # Else it is transposed, and the next check says so.
+        lengths = packing.lengths(logs)
+        if lengths[0] >= self.sizes.inputs:  # Else it is transposed, and the next check says so.
             self.sizes.check()
-        self._check_lengths(logs)
+        self._check_lengths(lengths)
         try:
             self.check_free_inputs()
         except ValueError:
@@ -78,29 +80,31 @@ class DataPredictor(Predictor):
     def check_free_inputs(self) -> None:
         """Raise unless concrete data suit a controller that chooses every input."""
         logs = experiments(self.data)
-        if is_concrete([experiment.u for experiment in logs]):
+        if packing.has_concrete_inputs(logs):
             report = excitation(logs, self.hankel_depth, affine=self.affine)
             if not report.ok:
                 raise ValueError(str(report))
         if is_concrete(self.data):
             self.check_data()
 
-    def _check_lengths(self, logs: tuple[Trajectory, ...]) -> None:
+    def _check_lengths(self, lengths: tuple[int, ...]) -> None:
         depth = self.hankel_depth
-        samples = sum(map(len, logs))
-        needed = self.input_rows + len(logs) * (depth - 1)
+        samples = sum(lengths)
+        needed = self.input_rows + len(lengths) * (depth - 1)
         if samples < needed:
-            wide = logs[0].u.shape[1] > samples
-            remedy = "Time must be the first axis: transpose u and y." if wide else "Record more."
+            wide = self.sizes.inputs > samples
+            remedy = "Record more, or chain a predictor of a shorter horizon with Segmented."
+            if wide:
+                remedy = "Time must be the first axis: transpose u and y."
             raise ValueError(
                 f"There are too few samples: {samples}, "
                 f"but lag {self.lag} and horizon {self.horizon} need at least {needed} "
                 f"for a persistently exciting input. {remedy}"
             )
-        for number, experiment in enumerate(logs):
-            if len(experiment) < depth:
+        for number, length in enumerate(lengths):
+            if length < depth:
                 raise ValueError(
-                    f"Experiment {number} has too few samples: {len(experiment)}, "
+                    f"Experiment {number} has too few samples: {length}, "
                     f"but one column of the Hankel matrix needs {depth}. "
                     "Leave it out, or shorten the horizon."
                 )
@@ -110,7 +114,7 @@ class DataPredictor(Predictor):
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes.of(experiments(self.data)[0], self.lag, self.horizon)
+        return Sizes.of(packing.representative(self.logged()), self.lag, self.horizon)
 
     def logged(self) -> tuple[Trajectory, ...]:
         return experiments(self.data)
@@ -118,7 +122,7 @@ class DataPredictor(Predictor):
     @property
     def coupled(self) -> CoupledLog | None:
         """The first log, if it is marked as one whose later inputs may depend on each other."""
-        first = self.logged()[0]
+        first = packing.representative(self.logged())
         return first if isinstance(first, CoupledLog) else None
 
     @property
@@ -133,7 +137,7 @@ class DataPredictor(Predictor):
     @property
     def columns(self) -> int:
         """The number of columns of the Hankel matrix, which is the length of α."""
-        return sum(len(item) - self.hankel_depth + 1 for item in experiments(self.data))
+        return column_count(packing.lengths(self.logged()), self.hankel_depth)
 
     @property
     def input_rows(self) -> int:
@@ -154,7 +158,7 @@ class DataPredictor(Predictor):
     @property
     def dtype(self) -> Any:
         """The floating-point type of the data."""
-        return np.result_type(*(leaf.dtype for log in self.logged() for leaf in (log.u, log.y)))
+        return np.result_type(*{leaf.dtype for leaf in jax.tree.leaves(self.data)})
 
     def scaling(self) -> Scaling:
         """Return the mean and the spread of each input, and then each output."""
@@ -170,15 +174,15 @@ class DataPredictor(Predictor):
 
     def factor(self) -> tuple[Float[Array, "rows k"], Status]:
         """Return a narrow C with C Cᵀ = H Hᵀ for the centred H, and whether the data are finite."""
-        pairs = [(item.u, item.y) for item in experiments(self.data)]
-        finite = all_finite(pairs)
-        safe = [
-            [jnp.where(finite, signal, 0).astype(self.dtype) for signal in pair] for pair in pairs
-        ]
+        logs = self.logged()
+        log = packing.joined(logs)
+        finite = all_finite(log)
+        u, y = (jnp.where(finite, signal, 0).astype(self.dtype) for signal in (log.u, log.y))
         if (centre := self.centre()) is not None:
             u_centre, y_centre = jnp.split(centre[None], [self.sizes.inputs], axis=1)
-            safe = [[u - u_centre, y - y_centre] for u, y in safe]
-        factor = hankel_factor(safe, self.hankel_depth, affine=self.affine)
+            u -= u_centre
+            y -= y_centre
+        factor = joined_factor([u, y], packing.lengths(logs), self.hankel_depth, affine=self.affine)
         return factor, require(finite, Status.invalid_data)
 
     def missing_directions(self, matrix: Array) -> tuple[Array, Bool[Array, ""]]:
@@ -227,7 +231,7 @@ def data_predictors(predictor: Any) -> list[DataPredictor]:
     """Return the predictor, or those that it wraps, if they are built from one set of logs."""
     nodes = jax.tree.leaves(predictor, is_leaf=lambda node: isinstance(node, DataPredictor))
     found = [node for node in nodes if isinstance(node, DataPredictor)]
-    return [node for node in found if node.logged()[0].u.ndim == 2]
+    return [node for node in found if packing.representative(node.logged()).u.ndim == 2]
 
 
 def require_free_inputs(predictor: Any) -> None:

@@ -4,10 +4,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from djmpc.arrays import as_count, finite_part
+from djmpc.data import packing
+from djmpc.data.scaling import all_samples
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.predictors.derived import Derived
 from djmpc.predictors.from_data import require_free_inputs
@@ -61,12 +64,11 @@ class Increments(Derived):
     @property
     def inner(self) -> SPC:
         # It is not stored, so that the data are the only leaves and carry the whole derivative.
-        differences = [_differences(experiment) for experiment in self.logged()]
-        return SPC(differences, lag=self.lag - 1, horizon=self.horizon)
+        return SPC(_differences(self.logged()), lag=self.lag - 1, horizon=self.horizon)
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes.of(self.logged()[0], self.lag, self.horizon)
+        return Sizes.of(packing.representative(self.logged()), self.lag, self.horizon)
 
     def logged(self) -> tuple[Trajectory, ...]:
         return experiments(self.data)
@@ -92,18 +94,25 @@ class Increments(Derived):
         last_y = jnp.eye(p, self.sizes.regressors, self.sizes.regressors - p, dtype=dtype)
         changes = (inner.gain @ jnp.asarray(to_differences, dtype)).reshape(horizon, p, -1)
         gain = (last_y[None] + jnp.cumsum(changes, axis=0)).reshape(horizon * p, -1)
-        return Prediction.of(gain, inner.status, centre=self._centre().astype(dtype))
+        return Prediction.of(gain, inner.status, centre=self._centre(dtype))
 
-    def _centre(self) -> Float[Array, " channels"]:
+    def _centre(self, dtype: DTypeLike) -> Float[Array, " channels"]:
         """Return the log's mean. Any centre predicts the same, but a near one keeps more digits."""
-        signals = jnp.vstack([jnp.hstack([log.u, log.y]) for log in self.logged()])
+        signals = all_samples(self.logged(), dtype)
         return jax.lax.stop_gradient(finite_part(signals).mean(axis=0))
 
 
-def _differences(experiment: Trajectory) -> Trajectory:
+def _differences(logs: tuple[Trajectory, ...]) -> tuple[Trajectory, ...]:
+    lengths = packing.lengths(logs)
+    earlier = packing.window_starts(lengths, 2)
+
+    def differences(signal: Array) -> Array:
+        return jnp.diff(signal, axis=-2)[..., earlier, :]
+
     # Concrete data stay concrete under `jit`, so that `SPC` can check them.
     with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda signal: jnp.diff(signal, axis=-2), experiment)
+        log = jax.tree.map(differences, packing.joined(logs))
+    return packing.cut(log, [length - 1 for length in lengths])
 
 
 def _differencing(samples: int, channels: int) -> np.ndarray:

@@ -18,6 +18,7 @@ from djmpc.arrays import (
     is_concrete,
     precise,
 )
+from djmpc.data import packing
 from djmpc.data.scaling import Scaling
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.predictors.interface import Sizes, as_future_inputs, last_window, nan_if_failed
@@ -68,7 +69,7 @@ class LiftedHankel(eqx.Module):
         self.ridge = as_positive(ridge, "ridge", or_zero=True)
         self.lag = as_count(lag, "lag")
         self.horizon = as_count(horizon, "horizon")
-        if min(map(len, self.data)) <= self.lag:
+        if min(packing.lengths(self.data)) <= self.lag:
             raise ValueError(
                 f"An experiment has too few samples: each needs more than lag = {lag}."
             )
@@ -92,18 +93,20 @@ class LiftedHankel(eqx.Module):
     @property
     def sizes(self) -> Sizes:
         """The numbers of inputs and outputs, the lag and the horizon."""
-        return Sizes.of(self.data[0], self.lag, self.horizon)
+        return Sizes.of(packing.representative(self.data), self.lag, self.horizon)
 
     @eqx.filter_jit
     @precise
     def fit(self) -> tuple[Model, Status]:
         """Return the map from the features to the next outputs and observables."""
-        u = jnp.vstack([experiment.u for experiment in self.data])
-        fitted = jnp.vstack([experiment.y[self.lag :] for experiment in self.data])
+        log = packing.joined(self.data)
+        starts = packing.window_starts(packing.lengths(self.data), self.lag + 1)
+        u = log.u
+        fitted = log.y[starts + self.lag]
         scaling = Scaling.of_logs(self.data, u.dtype)
         away = jnp.any(scaling.shift != 0)
         point = OperatingPoint(u=mean_of(u), y=mean_of(self._with_observables(fitted)), away=away)
-        data = self._lifted_data(point)
+        data = self._lifted_data(log, starts, point)
         finite = all_finite((data.features, data.outputs))
         data = data._replace(features=finite_part(data.features), outputs=finite_part(data.outputs))
         model, status = fit_model(data, point, scaling.resolution, self.ridge, self.horizon)
@@ -143,14 +146,14 @@ class LiftedHankel(eqx.Module):
         window = (u_past.astype(model.dtype), y_past.astype(model.dtype))
         return nan_if_failed(self.rollout(model, window, u.astype(model.dtype)), status)
 
-    def _lifted_data(self, point: OperatingPoint) -> LiftedData:
+    def _lifted_data(
+        self, log: Trajectory, starts: np.ndarray, point: OperatingPoint
+    ) -> LiftedData:
         """Return the features and the lifted output of each sample with a full window before it."""
-        windows = []
-        for experiment in self.data:
-            lifted = self._with_observables(experiment.y)
-            rows = np.arange(len(experiment) - self.lag)[:, None] + np.arange(self.lag + 1)
-            windows.append((experiment.u[rows], lifted[rows], experiment.y[rows]))
-        u, y, measured = map(jnp.concatenate, zip(*windows, strict=True))
+        rows = starts[:, None] + np.arange(self.lag + 1)
+        u = log.u[rows]
+        y = self._with_observables(log.y)[rows]
+        measured = log.y[rows]
 
         def features(u: Array, y: Array, measured: Array) -> Array:
             return self._features(Samples(u, y, measured, point))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from djmpc.arrays import Values, as_finite, per_channel
+from djmpc.data.packing import by_sample
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.derived import Wrapper
 from djmpc.predictors.interface import Prediction, Predictor
@@ -27,7 +28,7 @@ class Rescaled(Wrapper):
         self.scale = per_channel(as_finite(scale, "scale"), channels, "scale")
 
     def logged(self) -> tuple[Trajectory, ...]:
-        return tuple(self._in_plant_units(item) for item in self.predictor.logged())
+        return by_sample(self._in_plant_units, self.predictor.logged())
 
     @property
     def has_offset(self) -> bool:
