@@ -26,6 +26,7 @@ from djmpc.plants.linear import LinearPlant
 from djmpc.predictors.arx import ARX
 from djmpc.predictors.derived import Derived, Wrapper
 from djmpc.predictors.interface import Predictor, Sizes, checked_prediction
+from djmpc.predictors.regression import AGAINST_INTERPOLATION, LeastSquaresPredictor
 from djmpc.predictors.rescaled import Rescaled
 from djmpc.problem.parts import given_inputs
 from djmpc.problem.reference import Reference
@@ -112,18 +113,20 @@ def diagnose(
     require_tracking(controller, "diagnose")
     predictor = controller.predictor
     standard = _standard(controller)
-    model_sizes = _innermost(predictor).sizes
+    model = _innermost(predictor)
 
     checks = []
     order = None
     richness = None
     if data := predictor.logged():
-        order = estimate_order(data, max(model_sizes.lag + 2, 10))
+        order = estimate_order(data, max(model.sizes.lag + 2, 10))
         needed = predictor.excitation_needed + (order.order if order else 0)
         richness = excitation(data, needed, affine=predictor.has_offset)
         checks.append(Check("excitation", richness.ok, str(richness)))
+    if isinstance(model, LeastSquaresPredictor) and (interpolation := model.interpolation()):
+        checks.append(Check("fit", False, f"{interpolation}. {AGAINST_INTERPOLATION}"))
     if order:
-        checks.append(_check_lag(order, model_sizes, standard))
+        checks.append(_check_lag(order, model.sizes, standard))
 
     if plant is None:
         system = _stand_in(controller)

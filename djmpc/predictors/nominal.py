@@ -4,14 +4,14 @@ import jax.numpy as jnp
 
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
-from djmpc.predictors.regression import ExactPredictor
+from djmpc.predictors.regression import Overdetermined
 from djmpc.status import Status, require
 
 _AMPLIFICATION = 10
 """How much of the data's rounding a fit may pass on to its residual, and still count as exact."""
 
 
-class NominalHankel(ExactPredictor):
+class NominalHankel(Overdetermined):
     """Exact prediction from noise-free data:  (u, y) = H α.
 
     H is the Hankel matrix of `data` with depth `lag + horizon`, and the first `lag` samples of

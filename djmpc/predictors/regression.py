@@ -1,18 +1,21 @@
 """Least squares on data of any rank, with decisions that do not depend on units."""
 
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from djmpc.arrays import is_concrete, nonzero, precise
+from djmpc.arrays import finite_part, is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
+from djmpc.data.scaling import all_samples
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.operations import with_value
-from djmpc.predictors.coupled import row_steps
+from djmpc.predictors.coupled import row_steps, unspanned
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.predictors.interface import Prediction, Sizes, checked_prediction
 from djmpc.solvers.linalg import compress, pinv, row_norms
@@ -22,6 +25,10 @@ from djmpc.status import Status, first_failure, require
 
 SPAN_TOLERANCE = 1e-3
 """The share of a regressor that may lie outside the data's span, if the data are to excite it."""
+
+AGAINST_INTERPOLATION = (
+    "Unless the log is noise-free, expect poor control: record more, or use DeePC or RobustHankel."
+)
 
 # Entries of a scaled map below these shares of its largest are taken for rounding.
 _ROUNDING_FLOAT64 = 1e-12
@@ -56,6 +63,8 @@ class Fit(NamedTuple):
     inverse: Float[Array, "k r"]
     """The pseudo-inverse of the regressors' rows."""
     rank: Float[Array, ""]
+    interpolates: Bool[Array, ""]
+    """Whether no column is to spare, so that any outputs at all would fit exactly."""
     status: Status
 
     @property
@@ -82,7 +91,7 @@ def drop_rounding(matrix: Array, blur: Blur) -> Array:
 
 def regress(known: Array, wanted: Array, blur: Blur = 0.0) -> Regression:
     """Regress the rows `wanted` on the rows `known`, each scaled by its size."""
-    known_size = nonzero(row_norms(known))
+    known_size = _row_sizes(known)
     wanted_size = nonzero(row_norms(wanted))
     scaled_inverse = pinv(known / known_size[:, None], rank_tolerance(known.dtype) + blur)
     scaled_gain = drop_rounding(wanted / wanted_size[:, None] @ scaled_inverse, blur)
@@ -95,7 +104,15 @@ def regress(known: Array, wanted: Array, blur: Blur = 0.0) -> Regression:
     )
 
 
-def overdetermined(rank: Float[Array, ""], columns: int) -> Bool[Array, ""]:
+def _row_sizes(known: Array) -> Array:
+    """With more rows than columns the sizes weigh a least-squares problem, so they need a slope."""
+    sizes = nonzero(row_norms(known))
+    if len(known) <= known.shape[1]:
+        return sizes
+    return with_value(sizes, jnp.sqrt(nonzero(jnp.sum(known**2, axis=1))))
+
+
+def overdetermined(rank: Float[Array, ""], columns: Array | int) -> Bool[Array, ""]:
     """Whether the regressors' rank, a whole number up to rounding, is below their columns.
 
     With as many independent rows as columns, any outputs at all would fit exactly.
@@ -117,42 +134,82 @@ def square_spread(matrix: Array) -> Array:
 class LeastSquaresPredictor(DataPredictor):
     """A predictor that regresses the future outputs on the other rows of the Hankel matrix."""
 
+    short_log_refusal: ClassVar[str] = (
+        "its equalities would restrict the inputs. Record more, or use DeePC or RobustHankel, "
+        "which have a slack"
+    )
+    """Why some logs without a spare column are refused, and what to do."""
+
     def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
 
+    @property
+    def regressor_rows(self) -> int:
+        """The number of rows of H above the future outputs."""
+        return self.input_rows + self.lag * self.sizes.outputs
+
     def check_data(self) -> None:
-        if is_concrete(self):
-            with jax.ensure_compile_time_eval():
-                checked_prediction(self)
+        if not is_concrete(self):
+            return
+        with jax.ensure_compile_time_eval():
+            interpolation = self.interpolation()
+            if interpolation and _outcome(self).status == Status.not_exciting:
+                raise ValueError(f"{interpolation}, and {self.short_log_refusal}.")
+            checked_prediction(self)
+        if interpolation:
+            warnings.warn(f"{interpolation}. {AGAINST_INTERPOLATION}", stacklevel=1)
 
-    def fit(self, ridge: Array | None = None) -> Fit:
-        """Regress, and check that the data leave the future inputs free.
+    def interpolation(self) -> str | None:
+        """Say so if the fit to concrete data has no column to spare."""
+        if self.columns > self.regressor_rows or not _outcome(self).interpolates:
+            return None
+        return (
+            f"With {self.columns} columns for {self.regressor_rows} regressors, "
+            f"{type(self).__name__} fits any noise in the log exactly"
+        )
 
-        `ridge` is the square root of a penalty on the gain from each output's past.
+    def ridge(self) -> Float[Array, " p"] | None:
+        """Return the square root of a penalty on the gain from each output's past, if any."""
+        return None
+
+    def suits_short_log(self, factor: Array, outside: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether the stated problem is well posed although the fit interpolates.
+
+        `outside` is the largest share of a future input that the data do not span.
         """
+        return outside < jnp.sqrt(jnp.finfo(factor.dtype).eps)
+
+    def fit(self) -> Fit:
+        """Regress, and check that the data leave the future inputs free."""
         factor, status = self.factor()
-        if ridge is not None:
+        columns = self.columns
+        if (ridge := self.ridge()) is not None:
             factor = self._with_ridge(factor, ridge)
+            columns += self.lag * jnp.sum(ridge > 0)
         known, wanted = self.split_future(factor)
         gain, residual, inverse = regress(known, wanted, self.blur())
 
-        unspanned = lax.stop_gradient(jnp.eye(len(known), dtype=known.dtype) - known @ inverse)
-        rank = len(known) - jnp.trace(unspanned)
-        unspanned_share = self.with_constant(jnp.diagonal(unspanned)[None])[0]
-        inputs_free = unspanned_share[self.sizes.future_inputs].max() < SPAN_TOLERANCE
+        missed = lax.stop_gradient(jnp.eye(len(known), dtype=known.dtype) - known @ inverse)
+        rank = len(known) - jnp.trace(missed)
+        interpolates = ~overdetermined(rank, columns)
+        outside = self.with_constant(jnp.diagonal(missed)[None])[0, self.sizes.future_inputs].max()
+        rich = outside < SPAN_TOLERANCE
+        if self.columns <= self.regressor_rows:
+            rich = jnp.where(interpolates, self.suits_short_log(factor, outside), rich)
         if self.coupled is not None:
             _, inputs_free = self.missing_directions(factor)
-            gain, unspanned = self._for_coupled(known, wanted, gain)
-        rich = inputs_free & overdetermined(rank, self.columns)
+            gain, missed = self._for_coupled(known, wanted, gain)
+            rich = inputs_free & ~interpolates
         return Fit(
             sizes=self.sizes,
             centred_gain=self.with_constant(gain),
             centre=self.centre(),
-            window=self._window_conditions(known, unspanned),
+            window=self._window_conditions(known, missed),
             misfit=jnp.max(row_norms(residual) / nonzero(row_norms(wanted))),
             residual=residual,
             inverse=self.with_constant(inverse),
             rank=rank,
+            interpolates=interpolates,
             status=first_failure(
                 status, self._require_resolved(known, rank), require(rich, Status.not_exciting)
             ),
@@ -185,7 +242,7 @@ class LeastSquaresPredictor(DataPredictor):
         if not self.affine:
             level = resolution / jnp.finfo(known.dtype).eps
             resolution = rank_tolerance(known.dtype) * len(known) ** 0.5 * level
-        full_rank = rank > len(known) - 0.5
+        full_rank = rank > min(known.shape) - 0.5
         return require(full_rank | (resolution <= COARSEST), Status.low_precision)
 
     def _with_ridge(self, factor: Array, ridge: Array) -> Array:
@@ -194,16 +251,28 @@ class LeastSquaresPredictor(DataPredictor):
         slack = jnp.eye(len(factor), past_outputs, k=-self.input_rows, dtype=factor.dtype)
         return jnp.hstack([factor, jnp.tile(ridge.astype(factor.dtype), (1, self.lag)) * slack])
 
-    def _window_conditions(self, known: Array, unspanned: Array) -> Consistency:
+    def _window_conditions(self, known: Array, missed: Array) -> Consistency:
         """Return the conditions that no part of a window lies outside the span of `known`."""
         in_window = np.ones(self.sizes.regressors, bool)
         in_window[self.sizes.future_inputs] = False
         window_rows = in_window if self.affine else in_window[1:]
 
         to_scaled = 1 / nonzero(row_norms(known))[None]
-        conditions = self.with_constant(to_scaled.T * unspanned)[window_rows]
+        conditions = self.with_constant(to_scaled.T * missed)[window_rows]
         size = self.with_constant(to_scaled)[0].at[0].set(self.columns**-0.5)
         return Consistency(jnp.where(in_window[None], conditions, 0), jnp.where(in_window, size, 0))
+
+
+class _Outcome(NamedTuple):
+    interpolates: Bool[Array, ""]
+    status: Status
+
+
+@eqx.filter_jit
+@precise
+def _outcome(predictor: LeastSquaresPredictor) -> _Outcome:
+    fit = predictor.fit()
+    return _Outcome(fit.interpolates, fit.status)
 
 
 class ExactPredictor(LeastSquaresPredictor):
@@ -211,6 +280,19 @@ class ExactPredictor(LeastSquaresPredictor):
 
     def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
         super().__init__(data, lag=lag, horizon=horizon, affine=affine)
+
+    def centre(self) -> Float[Array, " channels"] | None:
+        centre = super().centre()
+        if centre is None or self.columns >= self.regressor_rows:
+            return centre
+        # A regressor outside the data's span is fitted about the centre, so the gain depends on it.
+        return with_value(centre, finite_part(all_samples(self.logged(), self.dtype)).mean(axis=0))
+
+    def suits_short_log(self, factor: Array, outside: Float[Array, ""]) -> Bool[Array, ""]:
+        """A pseudo-inverse takes any regressor, so the input need only be exciting."""
+        inputs = lax.stop_gradient(factor[: self.input_rows])
+        _, rank = unspanned(inputs, rank_tolerance(factor.dtype) + self.blur())
+        return rank > self.input_rows - 0.5
 
     @precise
     def coefficients(self, past: Trajectory, plan: Planned) -> Coefficients:
@@ -220,3 +302,20 @@ class ExactPredictor(LeastSquaresPredictor):
         alpha = regress(known, wanted, self.blur()).inverse @ regressor
         sigma = jnp.zeros((self.hankel_depth, self.sizes.outputs), known.dtype)
         return Coefficients(alpha, sigma)
+
+
+class Overdetermined(ExactPredictor):
+    """The least-squares prediction, for those who read its residual and so need a spare column."""
+
+    short_log_refusal: ClassVar[str] = (
+        "cannot tell how much there is. Record more samples, or use DeePC, RobustHankel or SPC"
+    )
+
+    def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
+        super().__init__(data, lag=lag, horizon=horizon, affine=affine)
+
+    def suits_short_log(self, factor: Array, outside: Float[Array, ""]) -> Bool[Array, ""]:
+        return jnp.array(False)
+
+    def prediction(self) -> Prediction:
+        return self.fit().prediction()

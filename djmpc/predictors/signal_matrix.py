@@ -33,10 +33,14 @@ class SignalMatrix(LeastSquaresPredictor):
         self.noise_std = as_positive_each(noise_std, "noise_std", or_zero=True)
         per_channel(self.noise_std, self.sizes.outputs, "noise_std")
 
-    def prediction(self) -> Prediction:
+    def ridge(self) -> Array:
         mean_alpha_squared = self.input_rows / self.columns
         ridge_per_noise = (self.hankel_depth + self.horizon / mean_alpha_squared) ** 0.5
         noise_std = per_channel(self.noise_std, self.sizes.outputs, "noise_std")
-        valid = jnp.all(jnp.isfinite(noise_std) & (noise_std >= 0))
-        fit = self.fit(ridge=ridge_per_noise * jnp.where(valid, noise_std, 0))
-        return fit.prediction(require(valid, Status.invalid_weight))
+        return ridge_per_noise * jnp.where(self._is_valid(), noise_std, 0)
+
+    def prediction(self) -> Prediction:
+        return self.fit().prediction(require(self._is_valid(), Status.invalid_weight))
+
+    def _is_valid(self) -> Array:
+        return jnp.all(jnp.isfinite(self.noise_std) & (self.noise_std >= 0))
