@@ -18,14 +18,14 @@ from djmpc.controllers.rules import Rules
 from djmpc.controllers.sensors import next_gaps
 from djmpc.data.trajectory import Data, Trajectory, experiments
 from djmpc.identification.standard import Standard
-from djmpc.matrices import block_diag, square_root
+from djmpc.matrices import square_root
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.constraints import Bounds, InputBounds, OutputBounds, Polytope
 from djmpc.problem.costs import QuadraticCost
 from djmpc.problem.formulation import checked
 from djmpc.problem.parts import Signals
 from djmpc.problem.reference import Reference
-from djmpc.problem.weights import as_weight, weight_matrix
+from djmpc.problem.weights import allowance, as_weight, weight_matrix
 from djmpc.status import Status, first_failure, require
 
 
@@ -65,7 +65,7 @@ class MinMaxMPC(Designed):
     data
         With the states as outputs.
     cost
-        A `QuadraticCost`.
+        A `QuadraticCost` with the same weights at every step. It may have a cross term.
     disturbance_bound
         In the log ‖w / bound‖₂ ≤ 1. One value a state gives an ellipsoid. A scalar gives a ball,
         which depends on the states' relative units.
@@ -101,7 +101,7 @@ class MinMaxMPC(Designed):
         if ellipsoid is not None:
             ellipsoid = as_weight(ellipsoid, "ellipsoid")
             limits.append(_ellipsoid_rows(ellipsoid, standard, dtype))
-        weight = _stage_weight(cost, standard, dtype)
+        weight = _stage_weight(cost, sizes, standard, dtype)
         known = np.vstack([np.c_[log.y, log.u][:-1] for log in logs]).astype(float)
         following = np.vstack([np.asarray(log.y, float)[1:] for log in logs])
 
@@ -156,14 +156,27 @@ def _sizes(log: Trajectory) -> Sizes:
     return Sizes(inputs=log.u.shape[1], outputs=log.y.shape[1], lag=0, horizon=1)
 
 
-def _stage_weight(cost: QuadraticCost, standard: Standard, dtype: DTypeLike) -> np.ndarray:
+def _stage_weight(
+    cost: QuadraticCost, sizes: Sizes, standard: Standard, dtype: DTypeLike
+) -> np.ndarray:
     """Return the weight of the cost on (x, u)."""
-    spread = standard.y_spread
-    Q = weight_matrix(cost.Q, len(spread), "Q", dtype)[0]
-    R = weight_matrix(cost.R, standard.inputs, "R", dtype)[0]
-    if np.linalg.eigvalsh(np.asarray(Q) * np.outer(spread, spread))[0] <= 0:
-        raise ValueError(f"{NAME} needs a positive definite Q. Weigh every state.")
-    return block_diag(Q, R).astype(float)
+    if cost.varies:
+        raise ValueError(
+            f"{NAME} has an infinite horizon. Give the same weights for every step, and no Q_final."
+        )
+    weight = np.asarray(cost.joint_weights(sizes, dtype)[0], float)
+    weight = (weight + weight.T) / 2
+    n = sizes.outputs
+    spread = np.r_[standard.y_spread, standard.spread[: sizes.inputs]]
+    scaled = weight * np.outer(spread, spread)
+    # Through a cross term the best input cancels this much of the states' cost.
+    cancelled = scaled[:n, n:] @ np.linalg.pinv(scaled[n:, n:]) @ scaled[n:, :n]
+    if np.linalg.eigvalsh(scaled[:n, :n] - (1 + allowance(dtype)) * cancelled)[0] <= 0:
+        raise ValueError(
+            f"{NAME} needs a positive definite Q, less cross R⁻¹ crossᵀ if there is a cross term. "
+            "Weigh every state."
+        )
+    return weight
 
 
 def _ellipsoid_rows(ellipsoid: Array, standard: Standard, dtype: DTypeLike) -> np.ndarray:

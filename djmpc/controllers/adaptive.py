@@ -335,7 +335,7 @@ def _steer(
 
 
 def _measured_tracking(controller: MPC, window: Window, reference: Reference) -> Float[Array, ""]:
-    """Return the tracking cost of the window's outputs."""
+    """Return the tracking cost of the window's outputs, by the mean Q of a step."""
     _, y = window
     _, y_reference = reference.rows(controller.sizes, 1)
     error = y - y_reference.astype(y.dtype)

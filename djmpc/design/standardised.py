@@ -10,7 +10,7 @@ import numpy as np
 
 from djmpc.controllers.mpc import MPC
 from djmpc.data.scaling import Scaling
-from djmpc.design.stage import Limits, stage_limits, stage_weight
+from djmpc.design.stage import Limits, last_stage_weight, stage_limits, stage_weight
 from djmpc.identification.one_step import OneStep, stage_channels
 from djmpc.identification.standard import Standard
 from djmpc.predictors.interface import Predictor, checked_prediction
@@ -109,7 +109,7 @@ def _scaling_of_model(controller: MPC, limits: Limits) -> Scaling:
     gain = np.asarray(checked_prediction(controller.predictor).gain, float)
     responses = gain[-p:, 1 : sizes.future_inputs.stop].reshape(p, -1, m)
     effects = np.linalg.norm(responses, axis=1)
-    R, Q = np.split(np.diag(stage_weight(controller))[-m - p :], [m])
+    R, Q = np.split(np.diag(last_stage_weight(controller))[-m - p :], [m])
     prices = R + Q @ effects**2
     u_spread = 1 / np.sqrt(np.where(prices > 0, prices, 1))
     y_spread = np.linalg.norm(effects * u_spread, axis=1)

@@ -5,14 +5,16 @@ from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from djmpc.arrays import Values, as_count, as_finite, as_floats, per_step
+from djmpc.arrays import Values, all_finite, as_count, as_finite, as_floats, per_step
 from djmpc.predictors.interface import Sizes
 from djmpc.problem.parts import Constraint, Range, Signals, Terms
 from djmpc.solvers.bounds import check_ordered
+from djmpc.status import Status, require
 
 
 def _as_bound(value: Values) -> Array:
@@ -20,7 +22,11 @@ def _as_bound(value: Values) -> Array:
 
 
 class Bounds(Constraint):
-    """lower ≤ value ≤ upper at every step, for some linear function of the signals."""
+    """lower ≤ value ≤ upper at every step. Subclass it, and write `channels` and `value`.
+
+    Such a constraint can be made `Soft`, and its bounds can change in a running loop. They are the
+    first two fields, in the forms that `InputBounds` takes.
+    """
 
     lower: Array = eqx.field(converter=_as_bound)
     upper: Array = eqx.field(converter=_as_bound)
@@ -28,7 +34,7 @@ class Bounds(Constraint):
     """The letter u or y, if a `Reference`'s bounds on that signal narrow these."""
 
     def __check_init__(self) -> None:
-        check_ordered(self.lower, self.upper, type(self).__name__)
+        check_ordered(_as_bound(self.lower), _as_bound(self.upper), type(self).__name__)
 
     @abc.abstractmethod
     def channels(self, sizes: Sizes) -> int:
@@ -36,7 +42,7 @@ class Bounds(Constraint):
 
     @abc.abstractmethod
     def value(self, signals: Signals) -> Float[Array, "horizon channels s"]:
-        """The quantity that is bounded."""
+        """The quantity that is bounded, with the axes (horizon, channels, coefficients)."""
 
     def limits(self, sizes: Sizes) -> tuple[Array, Array]:
         """Return both bounds with shape `(horizon, channels)`."""
@@ -69,9 +75,25 @@ class Bounds(Constraint):
         return eqx.tree_at(lambda bounds: (bounds.lower, bounds.upper), self, narrower)
 
     def terms(self, signals: Signals, own: Array) -> Terms:
-        return Terms(
-            ranges=[Range(self.value(signals), *self.binding(signals.sizes, signals.given))]
-        )
+        finite, status = self._with_finite_coefficients()
+        value = finite.value(signals)
+        shape = (signals.sizes.horizon, self.channels(signals.sizes), len(signals.one))
+        if jnp.shape(value) != shape:
+            raise ValueError(
+                f"{type(self).__name__}.value has shape {jnp.shape(value)}, but must have "
+                f"(horizon, channels, coefficients) = {shape}. For other rows subclass Constraint."
+            )
+        lower, upper = self.binding(signals.sizes, signals.given)
+        return Terms(ranges=[Range(value.astype(own.dtype), lower, upper)], status=status)
+
+    def _with_finite_coefficients(self) -> tuple[Self, Status]:
+        """Put ones for NaN and inf in the fields that `value` reads, since it has no status."""
+        emptied = eqx.tree_at(lambda bounds: (bounds.lower, bounds.upper), self, (None, None))
+        coefficients = eqx.filter(emptied, eqx.is_inexact_array)
+        if not jax.tree.leaves(coefficients):
+            return self, Status.solved
+        finite = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 1), coefficients)
+        return eqx.combine(finite, self), require(all_finite(coefficients), Status.not_finite)
 
 
 class _OnInputs(Bounds):

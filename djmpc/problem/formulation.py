@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import equinox as eqx
 
+from djmpc.predictors.final_control_error import FinalControlError
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.condensing import condense
 from djmpc.problem.parts import Constraint, Cost, Part, Terminal
@@ -12,8 +13,10 @@ from djmpc.problem.reference import Reference
 
 
 class Formulation(Protocol):
-    """Anything that is built from the three kinds of part."""
+    """Anything that is built from a predictor and the three kinds of part."""
 
+    @property
+    def predictor(self) -> Any: ...
     @property
     def cost(self) -> Cost: ...
     @property
@@ -44,6 +47,11 @@ def parts_of(formulation: Formulation) -> tuple[Part, ...]:
     terminal = formulation.terminal
     expect(cost, Cost, "cost", "QuadraticCost(Q, R)")
     expect(terminal, Terminal | None, "terminal", "TerminalEquality()")
+    if isinstance(formulation.predictor, FinalControlError) and cost.output_weight_varies:
+        raise ValueError(
+            "FinalControlError prices its uncertainty by one Q for all steps. Give such a Q and no "
+            "Q_final, or use another predictor."
+        )
     if terminal is None:
         return cost, *formulation.constraints
     return cost, terminal, *formulation.constraints

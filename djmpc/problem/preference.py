@@ -26,7 +26,7 @@ class PreferredInputs(Cost):
     values
         In the inputs' own units: a scalar, or one value an input.
     weight
-        As for `QuadraticCost`.
+        A scalar, a diagonal or a full matrix, the same at every step.
 
     Examples
     --------

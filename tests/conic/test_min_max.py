@@ -88,6 +88,9 @@ def test_the_loop_keeps_its_constraints_and_its_bound(tmp_path):
         ({"constraints": djmpc.InputBounds(0.0, 1.0)}, "strictly inside"),
         ({"constraints": djmpc.RateBounds(-1.0, 1.0)}, "cannot take RateBounds"),
         ({"cost": djmpc.QuadraticCost([1.0, 0.0], 1.0)}, "positive definite Q"),
+        ({"cost": djmpc.QuadraticCost(1.0, 1.0, cross=[[0.6], [0.8]])}, "positive definite Q"),
+        ({"cost": djmpc.QuadraticCost(Q, R, Q_final=Q)}, "infinite horizon"),
+        ({"cost": djmpc.QuadraticCost([Q], R)}, "infinite horizon"),
     ],
 )
 def test_bad_requests_are_refused(options, message):
@@ -105,3 +108,13 @@ def test_a_missing_state_is_predicted():
     assert gappy.ok.all()
     np.testing.assert_array_equal(gappy.missing, noise != 0)
     np.testing.assert_allclose(gappy.u, clean.u, atol=1e-3)
+
+
+def test_a_cross_term_gives_the_regulator_with_that_term():
+    cross = np.array([[0.4], [-0.5]])
+    cost = djmpc.QuadraticCost(Q, R, cross=cross)
+    u, info = first_step(djmpc.MinMaxMPC(log(1e-6), cost, disturbance_bound=1e-6))
+    P = solve_discrete_are(A, B, Q, R, s=cross)
+    gain = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + cross.T)
+    np.testing.assert_allclose(info.details["cost_bound"], X0 @ P @ X0, rtol=1e-4)
+    np.testing.assert_allclose(u, -gain @ X0, rtol=1e-2)

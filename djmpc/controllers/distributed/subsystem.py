@@ -13,7 +13,17 @@ from djmpc.controllers.distributed.stopping import default_share
 from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.constraints import InputBounds, RateBounds
 from djmpc.problem.formulation import as_constraints, expect, parts_of
-from djmpc.problem.parts import Constraint, Cost, Part, Range, Signals, Terminal, Terms, as_rows
+from djmpc.problem.parts import (
+    Constraint,
+    Cost,
+    Part,
+    Range,
+    Signals,
+    Terminal,
+    Terms,
+    as_rows,
+    terms_of_all,
+)
 
 _SAFETY = 4
 """The errors of several steps and of several neighbours add up."""
@@ -103,13 +113,7 @@ class OwnParts(Cost, Constraint):
         seen = self._own_signals(signals)
         for part in self.parts:
             seen = part.retarget(seen)
-
-        each = []
-        remaining = own
-        for part in self.parts:
-            variables, remaining = jnp.split(remaining, [part.variables(seen.sizes)])
-            each.append(part.terms(seen, variables))
-        total = Terms.joined(each)
+        total = terms_of_all(self.parts, seen, own)
         ranges = total.ranges
         if self.doubt is not None:
             copies = signals.u_future[:, self.inputs :]
