@@ -203,6 +203,30 @@ class Semidefinite(Domain):
         return np.diag(self.eigenvalues.departure())
 
 
+class EachStep(Domain):
+    """A stack of weight matrices, each tuned as a `Semidefinite` one."""
+
+    steps: tuple[Semidefinite, ...]
+    step: ClassVar[float] = Semidefinite.step
+
+    def __init__(self, value: Values) -> None:
+        self.value = as_finite(value, "A tuned value")
+        self.steps = tuple(map(Semidefinite, np.asarray(self.value)))
+
+    def raw(self) -> np.ndarray:
+        return np.stack([each.raw() for each in self.steps])
+
+    def constrain(self, raw: Array) -> Array:
+        batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *self.steps)
+        return jax.vmap(Semidefinite.constrain)(batch, raw)
+
+    def scatter(self, offset: float) -> np.ndarray:
+        return np.stack([each.scatter(offset) for each in self.steps])
+
+    def departure(self) -> np.ndarray:
+        return np.stack([each.departure() for each in self.steps])
+
+
 def _bounded_exp(raw: Array) -> Array:
     limit = -_EXPONENT_RANGE * np.log(jnp.finfo(raw.dtype).tiny).item()
     return jnp.exp(jnp.clip(raw, -limit, limit))

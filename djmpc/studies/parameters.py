@@ -18,8 +18,10 @@ from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.parts import Constraint, Part
 from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalSet
+from djmpc.studies.cross_terms import Correlation, with_cross_term
 from djmpc.studies.domains import (
     Domain,
+    EachStep,
     Free,
     NonNegative,
     Positive,
@@ -33,9 +35,11 @@ _FACTS = (Trajectory, Plant, ARX, Constraint, TerminalSet)
 _PARTS = (Controller, Predictor, Part)
 """Of these only the weights are tuned, unless `where` picks them."""
 _OF_WEIGHTS = (QuadraticCost, InputMoveCost, ArtificialEquilibrium)
-"""Every leaf of these must stay positive semidefinite."""
+"""Every leaf of these but a cross term must stay positive semidefinite."""
 _PROBE = 0.1
 """How far a zero is moved to see if it may be negative, as a share of its neighbours or of one."""
+
+Known = list[tuple[Any, Part]]
 
 
 class _Undecided(Free):
@@ -47,7 +51,7 @@ class _Undecided(Free):
     def probe(self, sign: int) -> np.ndarray:
         """Return the value a little inside the weights, or outside."""
         value = np.asarray(self.value)
-        direction = np.eye(len(value)) if value.ndim == 2 else value == 0
+        direction = np.eye(value.shape[-1]) if value.ndim > 1 else value == 0
         return (value + sign * _PROBE * (value.max() or 1) * direction).astype(value.dtype)
 
 
@@ -66,9 +70,9 @@ class Parameters(eqx.Module):
         if where is None:
             self.tree = _wrap_by_default(params)
         else:
-            weights = _known_weights(params)
+            known = _known_weights(params)
             self.tree = eqx.tree_at(
-                where, params, replace_fn=lambda tree: _wrap_chosen(tree, weights)
+                where, params, replace_fn=lambda tree: _wrap_chosen(tree, known)
             )
         if not self.domains:
             raise ValueError("params holds nothing to tune. Give floats, such as {'weight': 1.0}.")
@@ -81,10 +85,16 @@ class Parameters(eqx.Module):
     def at(self, raw: Sequence[Array]) -> Any:
         """Return the user's pytree at the unconstrained coordinates `raw`."""
         values = iter(raw)
-        return jax.tree.map(
+        filled = jax.tree.map(
             lambda node: node.constrain(next(values)) if _is_domain(node) else node,
             self.tree,
             is_leaf=_is_domain,
+        )
+        return jax.tree.map(
+            lambda node, value: with_cross_term(value) if _has_correlation(node) else value,
+            self.tree,
+            filled,
+            is_leaf=lambda node: _is_domain(node) or _has_correlation(node),
         )
 
     def with_weights_found(self, works: Callable[[list[np.ndarray]], bool]) -> "Parameters":
@@ -128,6 +138,10 @@ def _is_domain(node: Any) -> bool:
     return isinstance(node, Domain)
 
 
+def _has_correlation(node: Any) -> bool:
+    return isinstance(node, QuadraticCost) and isinstance(node.cross, Correlation)
+
+
 def _is_layer(node: Any) -> bool:
     return type(node).__module__.startswith("equinox.nn")
 
@@ -155,20 +169,25 @@ def _map_nodes(wrap: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = 
     return jax.tree.map(visit, tree, is_leaf=is_leaf)
 
 
-def _known_weights(params: Any) -> list[Any]:
+def _known_weights(params: Any) -> Known:
+    """Return each leaf that the library knows for a weight, with the part that holds it."""
     kinds = (*_OF_WEIGHTS, PreferredInputs)
-    parts = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, kinds))
-    of_weights = [part for part in parts if isinstance(part, _OF_WEIGHTS)]
-    of_preferences = [part.weight for part in parts if isinstance(part, PreferredInputs)]
-    return jax.tree.leaves([of_weights, of_preferences])
+    known = []
+    for part in jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, kinds)):
+        if isinstance(part, kinds):
+            weights = part.weight if isinstance(part, PreferredInputs) else part
+            known += [(leaf, part) for leaf in jax.tree.leaves(weights)]
+    return known
 
 
-def _wrap_chosen(tree: Any, weights: Sequence[Any]) -> Any:
-    """Wrap every number in `tree`. Those that are among the `weights` stay such."""
+def _wrap_chosen(tree: Any, known: Known) -> Any:
+    """Wrap every number in `tree`. Those that are `known` weights stay such."""
 
     def wrap(leaf: Any) -> Any:
-        is_weight = any(leaf is weight for weight in weights)
-        return _as_weight(leaf) if is_weight else _wrap_number(leaf)
+        for weight, part in known:
+            if leaf is weight:
+                return _as_weight_of(part, leaf)
+        return _wrap_number(leaf)
 
     return _map_nodes(wrap, tree)
 
@@ -207,7 +226,7 @@ def _wrap_part(part: Any) -> Any:
 
 def _wrap_known_weights(tree: Any) -> Any:
     """Wrap each leaf as a weight, unless it is all zero and so switched off."""
-    return _map_nodes(lambda leaf: _as_weight(leaf) if np.any(leaf) else leaf, tree)
+    return _map_nodes(lambda leaf: _as_weight_of(tree, leaf) if np.any(leaf) else leaf, tree)
 
 
 def _wrap_number(leaf: Any) -> Any:
@@ -217,20 +236,40 @@ def _wrap_number(leaf: Any) -> Any:
     value = np.asarray(leaf)
     if is_definite(value):
         return PositiveDefinite(leaf)
+    if _is_stack(value) and all(map(is_definite, value)):
+        return _as_weight(leaf)
     if np.all(value > 0):
         return Positive(leaf)
     return _Undecided(leaf) if _is_semidefinite(value) else Free(leaf)
 
 
+def _is_stack(value: np.ndarray) -> bool:
+    """Whether it has the shape of a square matrix for each step."""
+    return value.ndim == 3 and value.size > 0 and value.shape[1] == value.shape[2]
+
+
 def _is_semidefinite(value: np.ndarray) -> bool:
+    if _is_stack(value):
+        return all(map(_is_semidefinite, value))
     if value.ndim < 2:
         return bool(value.size and np.all(value >= 0))
     rounding = 1e-6 * (np.abs(value).max(initial=0) or 1)
     return value.ndim == 2 and is_definite(value + rounding * np.eye(*value.shape))
 
 
+def _as_weight_of(part: Any, leaf: Any) -> Domain:
+    if not (isinstance(part, QuadraticCost) and leaf is part.cross):
+        return _as_weight(leaf)
+    start = jax.tree.map(
+        lambda node: node.value if _is_domain(node) else node, part, is_leaf=_is_domain
+    )
+    return Correlation(start)
+
+
 def _as_weight(leaf: Any) -> Domain:
     value = np.asarray(leaf)
+    if value.ndim == 3 and value.shape[-1] > 1:
+        return EachStep(leaf)
     if value.ndim == 2:
         return PositiveDefinite(leaf) if is_definite(value) else Semidefinite(leaf)
     return Positive(leaf) if np.all(value > 0) else NonNegative(leaf)

@@ -1,0 +1,71 @@
+"""Tune a cross term so that it stays within what the tuned Q and R allow."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from djmpc.arrays import nonzero, precise
+from djmpc.problem.costs import QuadraticCost
+from djmpc.problem.weights import allowance
+from djmpc.solvers.linalg import cholesky, diagonal, solve_lower, svd
+from djmpc.studies.domains import Free
+
+
+class Correlation(Free):
+    """A cost's cross term over the roots of the weights that it joins, which frees it of units."""
+
+    step: ClassVar[float] = 0.1
+
+    def __init__(self, cost: QuadraticCost) -> None:
+        cross = np.asarray(cost.cross)
+        reach = np.asarray(_reach(cost), cross.dtype)
+        super().__init__(cross / np.where(reach > 0, reach, 1))
+
+
+@precise
+def with_cross_term(cost: QuadraticCost) -> QuadraticCost:
+    """Return the valid cost for one that holds a correlation in place of its cross term."""
+    assert cost.cross is not None
+    cross = cost.cross * _reach(cost)
+    sizes = cost.least_sizes()
+    joint = _with_cross(cost, cross).joint_weights(sizes, cross.dtype)
+    coupling = jax.vmap(_coupling, (0, None))(joint, sizes.outputs).max()
+    return _with_cross(cost, cross / jnp.maximum(coupling, 1))
+
+
+def _with_cross(cost: QuadraticCost, cross: Array) -> QuadraticCost:
+    return eqx.tree_at(lambda cost: cost.cross, cost, cross)
+
+
+def _reach(cost: QuadraticCost) -> Float[Array, "*steps p m"]:
+    """Return the largest size that each entry of the cross term could have alone."""
+    cross = jnp.asarray(cost.cross)
+    sizes = cost.least_sizes()
+    weights = jnp.diagonal(cost.joint_weights(sizes, cross.dtype), axis1=1, axis2=2)
+    of_outputs, of_inputs = jnp.split(_root(weights), [sizes.outputs], axis=1)
+    each_step = of_outputs[:, :, None] * of_inputs[:, None]
+    return each_step if cross.ndim == 3 else each_step.min(axis=0)
+
+
+def _root(weights: Array) -> Array:
+    """The square root, with a finite derivative at zero."""
+    return jnp.where(weights > 0, jnp.sqrt(nonzero(weights)), 0)
+
+
+def _coupling(joint: Float[Array, "c c"], outputs: int) -> Float[Array, ""]:
+    """Return ‖Q^-½ cross R^-½‖₂, which is at most one where the joint matrix is semidefinite."""
+    scale = nonzero(_root(diagonal(joint)))
+    scaled = (joint + joint.T) / 2 / jnp.outer(scale, scale)
+    is_output = np.arange(len(joint)) < outputs
+    apart = jnp.where(is_output[:, None] == is_output[None], scaled, 0)
+    # A singular Q or R gets half of what the check of the cost takes for rounding.
+    ridge = allowance(joint.dtype) / 2 * jnp.eye(len(joint), dtype=joint.dtype)
+    L, _ = cholesky(apart + ridge)
+    whitened = solve_lower(L, solve_lower(L, scaled - apart).T)
+    U, _, Vt = svd(lax.stop_gradient(whitened))
+    return U[:, 0] @ whitened @ Vt[0]
