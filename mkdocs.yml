@@ -50,6 +50,7 @@ nav:
       - analysis.md
       - tuning.md
       - batches.md
+      - extending.md
       - troubleshooting.md
   - Further schemes:
       - stochastic.md

@@ -2,7 +2,7 @@
 
 from importlib.metadata import version
 
-from djmpc import linalg, plants  # noqa: F401 (a released path)
+from djmpc import linalg, parts, plants  # noqa: F401 (a released path)
 from djmpc.analysis.closed_loop import closed_loop
 from djmpc.analysis.diagnosis import diagnose
 from djmpc.commissioning.design import design_controller
@@ -171,6 +171,7 @@ __all__ = [
     "load",
     "monte_carlo",
     "objectives",
+    "parts",
     "plants",
     "prediction_fit",
     "read_log",

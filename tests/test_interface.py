@@ -17,6 +17,7 @@ from djmpc.conic.chaos import RandomPlan
 from djmpc.controllers.interface import StepInfo
 from djmpc.data.excitation import Excitation
 from djmpc.deploy.storage import parts
+from djmpc.problem.parts import Signals
 from djmpc.solvers.interface import Solution
 from djmpc.studies.calibration import Calibrated
 from djmpc.studies.summary import Summary
@@ -29,6 +30,20 @@ MEMBERS = {
     *("update", "missing"),
 }
 """The methods and properties that are for users. The others serve the library's own parts."""
+FOR_OWN_PARTS = {
+    "parts.Bounds": ("channels", "value"),
+    "parts.Constraint": ("terms", "variables"),
+    "parts.Cost": ("output_weight", "strictly_convex", "terms", "variables"),
+    "parts.DataPredictor": ("centre", "factor", "prediction", "split_future", "with_constant"),
+    "parts.Prediction": ("of",),
+    "parts.Predictor": ("prediction", "sizes"),
+    "parts.Range": ("of",),
+    "result Signals": (
+        *("moves", "one", "sizes", "u", "u_future", "u_reference", "u_target"),
+        *("y", "y_future", "y_reference", "y_target"),
+    ),
+}
+"""The members that a user's part writes or reads."""
 RESULTS = (
     Calibrated,
     Diagnosis,
@@ -58,6 +73,16 @@ def arguments(function):
     return re.sub(r"ActiveSet\(.*?\)", "ActiveSet()", str(inspect.Signature(bare)))
 
 
+def lines_for_own_parts(name, item):
+    if name.startswith("parts.") and issubclass(item, tuple):
+        yield f"{name}({', '.join(item._fields)})"
+    elif item is djmpc.parts.DataPredictor:
+        yield name + arguments(item.__init__)
+    for key in FOR_OWN_PARTS.get(name, ()):
+        member = getattr(item, key)
+        yield f"{name}.{key}{arguments(member) if callable(member) else ''}"
+
+
 def lines(name, item):
     if item is djmpc.Status:
         yield from (
@@ -70,6 +95,8 @@ def lines(name, item):
         for key in sorted({*(field for field in fields if field[0] != "_"), *others}):
             method = getattr(item, key, None)
             yield f"{name}.{key}{arguments(method) if callable(method) else ''}"
+    elif inspect.isclass(item) and (name.startswith("parts.") or item is Signals):
+        yield from lines_for_own_parts(name, item)
     elif inspect.isclass(item):
         yield name + arguments(item.__init__)
         for key in sorted(MEMBERS.intersection(dir(item))):
@@ -81,7 +108,7 @@ def lines(name, item):
 
 
 def interface():
-    items = *exported(), *((f"result {kind.__name__}", kind) for kind in RESULTS)
+    items = *exported(), *((f"result {kind.__name__}", kind) for kind in (*RESULTS, Signals))
     stored = [f"stored {name}{arguments(parts()[name].__init__)}" for name in STORED]
     return [line for name, item in items for line in lines(name, item)] + stored
 
