@@ -25,6 +25,7 @@ from djmpc.problem.parts import Constraint, Cost, Terminal
 from djmpc.problem.reach import require_movable_equilibrium
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
+from djmpc.solvers.dual_proximal import DualProximal
 from djmpc.solvers.interface import Solver
 from djmpc.solvers.osqp import OSQP
 from djmpc.solvers.proximal import Proximal
@@ -58,8 +59,8 @@ class MPC(Controller):
     steps_per_solve
         Inputs applied from each plan. The review's robust guarantee takes `lag` of them.
     solver
-        `ActiveSet()` is exact and the fastest. Two others take a singular cost: `Proximal()`
-        is the default for a linear one, and `OSQP()` the one for `SparseHankel`.
+        `ActiveSet()` is exact and the fastest. `Proximal()` is the default for a linear cost, and
+        `DualProximal()` for a predictor with a 1-norm. `OSQP()` takes both.
     """
 
     predictor: Predictor
@@ -179,16 +180,21 @@ def require_tracking(controller: Any, name: str) -> None:
 def suitable_solver(solver: Solver, predictor: Any, cost: Any) -> Solver:
     """Return `solver`, or another in place of the default if the problem is singular."""
     expect(solver, Solver, "solver", "ActiveSet()")
-    singular_predictor = not getattr(predictor, "strictly_convex", True)
-    singular_cost = not getattr(cost, "strictly_convex", True)
-    if solver is DEFAULT_SOLVER and singular_predictor:
-        return OSQP()
-    if solver is DEFAULT_SOLVER and singular_cost:
+    has_one_norm = not getattr(predictor, "strictly_convex", True)
+    is_economic = getattr(cost, "economic", False)
+    if solver is DEFAULT_SOLVER and has_one_norm:
+        return OSQP() if is_economic else DualProximal()
+    if solver is DEFAULT_SOLVER and not getattr(cost, "strictly_convex", True):
         return Proximal()
-    if singular_predictor and not isinstance(solver, OSQP):
+    if has_one_norm and not isinstance(solver, DualProximal | OSQP):
         raise ValueError(
-            f"{type(predictor).__name__} makes the cost singular, with terms of very different "
-            "sizes, which only OSQP solves. Pass solver=djmpc.OSQP()."
+            f"{type(predictor).__name__} has a 1-norm, which only DualProximal and OSQP solve. "
+            "Pass one of them as the solver."
+        )
+    if is_economic and isinstance(solver, DualProximal):
+        raise ValueError(
+            "DualProximal needs a cost that is bounded below, and an economic one need not be. "
+            "Pass solver=djmpc.OSQP()."
         )
     return solver
 

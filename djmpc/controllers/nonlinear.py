@@ -233,9 +233,8 @@ def _program(problem: _Problem, merit: Merit) -> sqp.Program:
 def _with_free_outputs(problem: _Problem) -> Condensed:
     """Return the problem with y = last output + z at no price, to evaluate any outputs in."""
     gain, _ = problem.holding()
-    zero = jnp.zeros_like(gain)
     identity = jnp.eye(len(gain), dtype=gain.dtype)
-    unpriced = ExplicitPrice(weights=zero[:, 0], of_r=zero[:0], of_z=identity[:0], absolute=())
+    unpriced = ExplicitPrice.free(gain, identity)
     return problem.condensed(Prediction.of(gain, problem.status, spread=identity, extra=unpriced))
 
 

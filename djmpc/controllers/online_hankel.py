@@ -44,7 +44,7 @@ class Fit(NamedTuple):
     @staticmethod
     def of(predictor: RobustHankel, hankel: Hankel, alpha: Float[Array, " columns"]) -> "Fit":
         """Factorise `hankel`, which takes the place of the predictor's own data."""
-        weighted, weight_status = predictor.weighted(predictor.hankel_depth, hankel)
+        weighted, weight_status = predictor.weighted(hankel)
         L, data_status = regularised_factor(predictor, weighted)
         prediction = from_triangular(predictor, L, first_failure(weight_status, data_status))
         origin = solve_lower(L, predictor.centred(hankel) @ alpha)

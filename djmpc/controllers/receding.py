@@ -85,7 +85,7 @@ def plan(
     found = Plan(
         u=u,
         y=condensed.signals.y_future @ s,
-        cost=(condensed.cost.left @ s) @ (condensed.cost.right @ s),
+        cost=condensed.cost_at(s),
         status=solution.status,
         iterations=solution.iterations,
         violation=jnp.abs(condensed.violations @ s).max(initial=0),

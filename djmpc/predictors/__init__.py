@@ -4,8 +4,9 @@
         StateSpace                     from a model
         ARX                            from a difference equation
         DataPredictor                  from a Hankel matrix
-            Regularised                RobustHankel, LowRankHankel, DeePC
-            LeastSquaresPredictor      ProjectedHankel, GammaDDPC, SignalMatrix, SparseHankel
+            RobustHankel               LowRankHankel
+            DeePC, SparseHankel
+            LeastSquaresPredictor      ProjectedHankel, GammaDDPC, SignalMatrix
                 ExactPredictor         NominalHankel, SPC
             StochasticHankel
         Derived                        from another predictor

@@ -1,7 +1,5 @@
 """The Final Control Error: a regulariser that follows from the data, with no weight to tune."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -29,13 +27,16 @@ class FinalControlError(Derived):
     model: SPC
     lag: int = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
-    wrappable: ClassVar[bool] = False
 
     def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
         self.model = SPC(data, lag=lag, horizon=1, affine=affine)
         self.lag = self.model.lag
         self.horizon = as_count(horizon, "horizon")
         self.sizes.check()
+
+    @property
+    def wrappable(self) -> bool:
+        return False
 
     @property
     def inner(self) -> SPC:

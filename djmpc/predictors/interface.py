@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -72,11 +72,25 @@ class Sizes(NamedTuple):
 class ExplicitPrice(eqx.Module):
     """For a z that cannot be eliminated: its price, in place of ‖z‖², and equalities on it."""
 
-    weights: Float[Array, " z"]
-    """Of z itself at the `absolute` entries, which are at least zero, and of z² at the others."""
+    root: Float[Array, "k z"]
+    """The price is ‖root z‖² + Σ weights |z[absolute]|."""
+    weights: Float[Array, " absolute"]
+    bounds: Float[Array, " bounded"]
+    """|z[bounded]| ≤ bounds."""
     of_r: Float[Array, "equalities r"]
     of_z: Float[Array, "equalities z"]
-    absolute: tuple[int, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True, default=())
+    """What each entry of z belongs to."""
+    absolute: tuple[int, ...] = eqx.field(static=True, default=())
+    bounded: tuple[int, ...] = eqx.field(static=True, default=())
+    curved: bool = eqx.field(static=True, default=False)
+    """Whether an `absolute` entry is in `root`, or moves an output by the `spread`."""
+
+    @classmethod
+    def free(cls, gain: Array, spread: Array) -> "ExplicitPrice":
+        """Return the price of a z that costs nothing."""
+        nothing = jnp.zeros(0, gain.dtype)
+        return cls(spread[:0], weights=nothing, bounds=nothing, of_r=gain[:0], of_z=spread[:0])
 
     def moved(self, move: Float[Array, " channels"], sizes: Sizes) -> "ExplicitPrice":
         """Return the price for signals less `move`."""
@@ -183,9 +197,6 @@ class Predictor(Jittable):
 
     lag: eqx.AbstractVar[int]
     horizon: eqx.AbstractVar[int]
-    wrappable: ClassVar[bool] = True
-    """False if a predictor around it would lose something, such as its record's `extra`."""
-    strictly_convex: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -195,6 +206,20 @@ class Predictor(Jittable):
     @abc.abstractmethod
     def prediction(self) -> Prediction:
         """Factorise the data or the model. It must be finite even if its status is a failure."""
+
+    def as_stated(self) -> Prediction:
+        """Like `prediction`, with α and the slacks left in if the predictor can do that."""
+        return self.prediction()
+
+    @property
+    def wrappable(self) -> bool:
+        """False if a predictor around it would lose something, such as its record's `extra`."""
+        return True
+
+    @property
+    def strictly_convex(self) -> bool:
+        """False if its price has a 1-norm."""
+        return True
 
     def logged(self) -> tuple[Trajectory, ...]:
         """The experiments that the predictor was built from; none for a model."""

@@ -1,7 +1,5 @@
 """Prediction around a moving operating point, which absorbs constant disturbances."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -29,7 +27,6 @@ class OffsetFree(Wrapper):
     """
 
     rate: Array
-    wrappable: ClassVar[bool] = False
 
     def __init__(self, predictor: Predictor, rate: Values = 0.01) -> None:
         super().__init__(predictor)
@@ -37,6 +34,10 @@ class OffsetFree(Wrapper):
         self.lag = predictor.lag + 1
         if is_concrete(self.rate) and np.asarray(self.rate) > 1:
             raise ValueError(f"rate must lie in (0, 1], but is {rate}.")
+
+    @property
+    def wrappable(self) -> bool:
+        return False
 
     @property
     def averaging(self) -> Array:

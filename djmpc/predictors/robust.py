@@ -12,8 +12,19 @@ from djmpc.solvers.linalg import solve_lower
 from djmpc.status import Status, first_failure, require
 
 
-class Regularised(DataPredictor):
-    """A predictor that adds λα ‖α‖² + λσ ‖σ‖² to the cost."""
+class RobustHankel(DataPredictor):
+    """Prediction from noisy data:  (u, y + σ) = H α,  adding λα ‖α‖² + λσ ‖σ‖² to the cost.
+
+    α and σ are eliminated exactly: the cheapest pair for a trajectory w costs ‖L⁻¹ w‖², where
+    L Lᵀ = H Hᵀ / λα + E Eᵀ / λσ and E selects the outputs. `coefficients` recovers them.
+
+    Parameters
+    ----------
+    data, lag, horizon, affine
+        As for `NominalHankel`.
+    lambda_alpha, lambda_sigma
+        Positive weights, used as given. They depend on the units of the data: tune them.
+    """
 
     lambda_alpha: Float[Array, ""]
     lambda_sigma: Float[Array, ""]
@@ -32,58 +43,6 @@ class Regularised(DataPredictor):
         self.lambda_alpha = as_positive(lambda_alpha, "lambda_alpha")
         self.lambda_sigma = as_positive(lambda_sigma, "lambda_sigma")
 
-    def weighted(self, slack_steps: int, hankel: Array | None = None) -> tuple[Array, Status]:
-        """Return [H / √λα, E / √λσ], where E selects the first `slack_steps` outputs.
-
-        `hankel` stands in for the Hankel matrix of the data.
-        """
-        if hankel is None:
-            factor, finite = self.factor()
-        else:
-            factor = self.centred(hankel)
-            finite = require(all_finite(hankel), Status.invalid_data)
-        weights, positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
-        lambda_alpha, lambda_sigma = weights
-        first_output = len(factor) - self.output_rows
-        slacks = slack_steps * self.sizes.outputs
-        E = jnp.eye(len(factor), slacks, k=-first_output, dtype=factor.dtype)
-        stacked = jnp.hstack([factor / jnp.sqrt(lambda_alpha), E / jnp.sqrt(lambda_sigma)])
-        return stacked, first_failure(finite, positive)
-
-
-class RobustHankel(Regularised):
-    """Prediction from noisy data:  (u, y + σ) = H α,  adding λα ‖α‖² + λσ ‖σ‖² to the cost.
-
-    α and σ are eliminated exactly: the cheapest pair for a trajectory w costs ‖L⁻¹ w‖², where
-    L Lᵀ = H Hᵀ / λα + E Eᵀ / λσ and E selects the outputs. `coefficients` recovers them.
-
-    Parameters
-    ----------
-    data, lag, horizon, affine
-        As for `NominalHankel`.
-    lambda_alpha, lambda_sigma
-        Positive weights, used as given. They depend on the units of the data: tune them.
-    """
-
-    def __init__(
-        self,
-        data: Data,
-        *,
-        lag: int,
-        horizon: int,
-        lambda_alpha: Values,
-        lambda_sigma: Values,
-        affine: bool = False,
-    ) -> None:
-        super().__init__(
-            data,
-            lag=lag,
-            horizon=horizon,
-            lambda_alpha=lambda_alpha,
-            lambda_sigma=lambda_sigma,
-            affine=affine,
-        )
-
     def prediction(self) -> Prediction:
         L, status = self._triangular()
         return from_triangular(self, L, status)
@@ -97,8 +56,25 @@ class RobustHankel(Regularised):
         alpha = dual @ self.centred(self.hankel_matrix()) / self.lambda_alpha
         return Coefficients(alpha, sigma.reshape(self.hankel_depth, -1))
 
+    def weighted(self, hankel: Array | None = None) -> tuple[Array, Status]:
+        """Return [H / √λα, E / √λσ], where E selects the outputs.
+
+        `hankel` stands in for the Hankel matrix of the data.
+        """
+        if hankel is None:
+            factor, finite = self.factor()
+        else:
+            factor = self.centred(hankel)
+            finite = require(all_finite(hankel), Status.invalid_data)
+        weights, positive = positive_weights(factor, self.lambda_alpha, self.lambda_sigma)
+        lambda_alpha, lambda_sigma = weights
+        first_output = len(factor) - self.output_rows
+        E = jnp.eye(len(factor), self.output_rows, k=-first_output, dtype=factor.dtype)
+        stacked = jnp.hstack([factor / jnp.sqrt(lambda_alpha), E / jnp.sqrt(lambda_sigma)])
+        return stacked, first_failure(finite, positive)
+
     def _triangular(self) -> tuple[Array, Status]:
-        stacked, status = self.weighted(slack_steps=self.hankel_depth)
+        stacked, status = self.weighted()
         L, exciting = regularised_factor(self, stacked)
         return L, first_failure(status, exciting)
 

@@ -16,10 +16,10 @@ from djmpc.problem.coordinates import Coordinates
 from djmpc.problem.limits import Rows, present_limits, with_limits
 from djmpc.problem.parts import Constraint, Cost, Part, Product, Range, Signals, Terms, as_rows
 from djmpc.problem.reference import Reference
-from djmpc.problem.regulariser import regulariser
+from djmpc.problem.regulariser import one_norm, regulariser
 from djmpc.problem.units import Frame, require_resolution, signal_scaling
 from djmpc.solvers.bounds import ordered
-from djmpc.solvers.interface import Affine, ParametricQP
+from djmpc.solvers.interface import Affine, OneNorm, ParametricQP
 from djmpc.solvers.linalg import pinv, row_norms
 from djmpc.solvers.reduction import Consistency
 from djmpc.solvers.tolerances import tolerances
@@ -75,6 +75,7 @@ class Condensed(NamedTuple):
     """The prediction's, uncentred."""
     signals: Signals
     costs: tuple[Product, ...]
+    one_norm: OneNorm | None
     rows: Float[Array, "rows s"]
     lower: Float[Array, " rows"]
     upper: Float[Array, " rows"]
@@ -98,8 +99,14 @@ class Condensed(NamedTuple):
 
     @property
     def cost(self) -> Product:
-        """All costs as one."""
+        """All costs as one, but for the 1-norm."""
         return _joined(self.costs)
+
+    def cost_at(self, s: Float[Array, " s"]) -> Float[Array, ""]:
+        """Return the value of the whole cost."""
+        left, right = self.cost
+        smooth = (left @ s) @ (right @ s)
+        return smooth if self.one_norm is None else smooth + self.one_norm.of(s)
 
     def within(self, constraints: Sequence[Constraint], reference: Reference) -> "Condensed":
         """Return the problem with its constraints narrowed by the reference's bounds."""
@@ -132,6 +139,7 @@ class Condensed(NamedTuple):
             outputs=split(outputs),
             differentiated=differentiated,
             units=self.frame.units(quantities, gradient),
+            one_norm=self.one_norm,
         )
 
 
@@ -163,7 +171,8 @@ def condense(
     inequalities, bounds_status = _inequalities(terms.ranges, s)
     equalities = s.stack(terms.zeros)
     costs = tuple(Product(s.stack([left]), s.stack([right])) for left, right in terms.costs)
-    if priced and len(equalities):
+    absolute = one_norm(prediction, first=len(s.u_future))
+    if priced and len(equalities) and absolute is None:
         usual = frame.sizes(s.stack([signals.y_future, inequalities.value, equalities]))
         costs = (_convex_off_equalities(_joined(costs), equalities, usual[: s.variables]),)
     resolved = require_resolution(prediction, sizes, scaling)
@@ -172,6 +181,7 @@ def condense(
         gain=prediction.uncentred(sizes).gain,
         signals=signals,
         costs=costs,
+        one_norm=absolute,
         rows=inequalities.value,
         lower=inequalities.lower,
         upper=inequalities.upper,

@@ -5,7 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from djmpc.predictors.interface import ExplicitPrice, ModelDoubt, Prediction
-from djmpc.problem.parts import Product, Signals, Terms, as_rows, nonnegative
+from djmpc.problem.parts import Product, Range, Signals, Terms, as_rows
+from djmpc.solvers.interface import OneNorm
 
 
 def regulariser(
@@ -24,14 +25,21 @@ def regulariser(
     return Terms(costs)
 
 
+def one_norm(prediction: Prediction, first: int) -> OneNorm | None:
+    """Return the absolute values in the price, if z begins at the variable `first`."""
+    price = prediction.extra
+    if not isinstance(price, ExplicitPrice) or not price.absolute:
+        return None
+    return OneNorm(price.weights, tuple(first + entry for entry in price.absolute), price.curved)
+
+
 def _explicit_terms(price: ExplicitPrice, z: Array, signals: Signals) -> Terms:
-    """Return the price of z and the equalities on it. Its `absolute` entries cost linearly."""
-    absolute = np.isin(np.arange(len(z)), price.absolute)
+    """Return the squares in the price of z, and the constraints on it."""
     regressor = as_rows(signals.one, signals.u, signals.y[: signals.sizes.lag])
-    one_or_z = jnp.where(absolute[:, None], signals.one[None], z)
+    squared = price.root @ z
     return Terms(
-        costs=[Product(price.weights[:, None] * z, one_or_z)],
-        ranges=[nonnegative(z[absolute])],
+        costs=[Product(squared, squared)],
+        ranges=[Range(z[np.array(price.bounded, int)], -price.bounds, price.bounds)],
         zeros=[price.of_r @ regressor + price.of_z @ z],
     )
 

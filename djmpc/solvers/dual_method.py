@@ -193,7 +193,7 @@ def _split_row(problem: LeastDistance, point: Iterate, row: Int[Array, ""]) -> _
     combination = jnp.where(working.side != 0, coordinates, 0)
     free = coordinates - combination
 
-    uncertainty = problem.uncertainty(point.v)
+    uncertainty = (problem._replace(extent=0.0) if problem.exact else problem).uncertainty(point.v)
     weights = jnp.abs(combination)
     square, weight, inherited = _sums(free**2, weights, weights * working.by_slot(uncertainty))
     rounding = rounding_error(weight)

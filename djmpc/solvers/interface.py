@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from djmpc.arrays import nonzero
@@ -35,6 +36,19 @@ class Units(NamedTuple):
         return jnp.finfo(self.level.dtype).eps * jnp.abs(self.level)
 
 
+class OneNorm(eqx.Module):
+    """The cost Σ weights |x[entries]|."""
+
+    weights: Float[Array, " entries"]
+    entries: tuple[int, ...] = eqx.field(static=True)
+    curved: bool = eqx.field(static=True)
+    """False if the Hessian is zero on these entries, which makes the dual small."""
+
+    def of(self, x: Array) -> Float[Array, ""]:
+        """Return its value."""
+        return self.weights @ jnp.abs(x[np.array(self.entries)])
+
+
 class ParametricQP(eqx.Module):
     """A family of quadratic programs that share their matrices.
 
@@ -55,6 +69,8 @@ class ParametricQP(eqx.Module):
     differentiated: int = eqx.field(static=True)
     units: Units | None = None
     """Without them, every size is taken to be one."""
+    one_norm: OneNorm | None = None
+    """A further cost, for `DualProximal` and `OSQP`."""
 
     def usual_size(self, rows: Affine) -> Float[Array, " rows"]:
         """How far θ usually moves each row: its scale, if no variable can move it."""

@@ -22,6 +22,8 @@ class LeastDistance(NamedTuple):
     """False for a row that is zero by construction."""
     extent: Float[Array, ""] | float = float("inf")
     """The size of the bounds before the unconstrained optimum was taken from them."""
+    exact: bool = False
+    """Whether only rounding excuses a violated row, and no error in the data."""
 
     def active_bounds(self, working: WorkingSet) -> Float[Array, " n"]:
         """The bound at which the row in each slot is held."""

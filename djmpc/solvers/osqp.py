@@ -26,6 +26,7 @@ from djmpc.solvers.equilibration import (
     standardised,
 )
 from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
+from djmpc.solvers.one_norms import without_one_norm
 from djmpc.solvers.polish import guess_sides, polish, solve_active
 from djmpc.solvers.reduction import widen_constant_rows
 from djmpc.solvers.splitting import Point, adapt_step_size, follow_bounds, iterate
@@ -77,7 +78,7 @@ class _Progress(NamedTuple):
 class OSQP(Solver):
     """An operator-splitting solver with polishing, for a cost that may be singular.
 
-    It is far slower than `ActiveSet`. Use it for large problems with ℓ1 terms. The derivative is
+    It is far slower than the others, and takes every problem that they take. The derivative is
     the same implicit one, and is meaningful where the solution is unique.
 
     Parameters
@@ -99,7 +100,7 @@ class OSQP(Solver):
         self.max_iterations = as_count(max_iterations, "max_iterations")
 
     def factorise(self, qp: ParametricQP) -> tuple[_Factors, Point]:
-        qp = standardised(qp)
+        qp = standardised(without_one_norm(qp))
         dtype = qp.hessian.dtype
         G = stacked_rows(qp)
         D = jnp.vstack([qp.rows.of_theta, qp.equalities.of_theta, jnp.zeros_like(qp.linear[:1])])
@@ -128,7 +129,7 @@ class OSQP(Solver):
         old = factors.conditions
         count = len(lower)
         movable = jnp.any(old.G[:count] != 0, axis=1)
-        scale = factors.row_scale
+        scale = factors.row_scale[:count]
         lower, upper = widen_constant_rows(scale * lower, scale * upper, movable)
         conditions = dataclasses.replace(
             old, lower=old.lower.at[:count].set(lower), upper=old.upper.at[:count].set(upper)

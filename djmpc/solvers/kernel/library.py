@@ -15,7 +15,7 @@ from djmpc.solvers.kernel import build
 
 Backend = Literal["c", "jax"]
 
-_HANDLERS = "lower_factor", "substitute", "solve", "multipliers", "step", "observe"
+_HANDLERS = "lower_factor", "substitute", "solve", "nearest_point", "multipliers", "step", "observe"
 _VARIABLE = "DJMPC_BACKEND"
 
 # JAX's caches know this setting, so nothing compiled for one backend serves the other.

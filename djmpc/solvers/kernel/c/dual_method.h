@@ -253,13 +253,10 @@ static inline int accurate(const least_distance *problem, const iterate *point, 
     return good;
 }
 
-/* Solve from the set of `point`, and return the status. The workspace holds 3 rows and 4
- * variables. */
-static inline int minimise(const least_distance *problem, iterate *point, real *workspace) {
+/* Add rows until none is violated, and return the status. The workspace holds 2 rows, and then 1
+ * rows or 4 variables. */
+INLINED int add_violated_rows(const least_distance *problem, iterate *point, real *workspace) {
     const working_set *set = &point->set;
-    point->iterations = 0;
-    if (!become_dual_feasible(problem, point, workspace)) return STATUS_ITERATION_LIMIT;
-
     search state = {.row = -1, .multiplier = 0};
     state.waived = take(&workspace, set->rows);
     state.allowance = take(&workspace, set->rows);
@@ -272,10 +269,19 @@ static inline int minimise(const least_distance *problem, iterate *point, real *
     evaluate(problem, point);
     for (;;) {
         if (state.row < 0) state.row = most_violated(problem, point, &state, workspace);
-        if (state.row < 0) break;
+        if (state.row < 0) return STATUS_SOLVED;
         if (point->iterations >= problem->iteration_limit) return STATUS_ITERATION_LIMIT;
         if (!advance(problem, point, &state, workspace)) return STATUS_INFEASIBLE;
     }
+}
+
+/* Solve from the set of `point`, and return the status. The workspace holds 3 rows and 4
+ * variables. */
+static inline int minimise(const least_distance *problem, iterate *point, real *workspace) {
+    point->iterations = 0;
+    if (!become_dual_feasible(problem, point, workspace)) return STATUS_ITERATION_LIMIT;
+    int status = add_violated_rows(problem, point, workspace);
+    if (status != STATUS_SOLVED) return status;
     return accurate(problem, point, workspace) ? STATUS_SOLVED : STATUS_INACCURATE;
 }
 

@@ -5,6 +5,7 @@
  */
 #include "batch.h"
 #include "factorisations.h"
+#include "nearest_point.h"
 #include "sample.h"
 
 #define JOINED(name, variant) djmpc_##name##_##variant
@@ -97,6 +98,29 @@ void *EXPORTED(solve)(const xla_frame *frame) {
     solve_call call;
     begin_batch(&members, frame, BUFFERS(call));
     while (next_member(&members, &call, sizeof call)) solve_member(&call);
+    return NULL;
+}
+
+typedef struct {
+    polyhedron region;
+    const real *aim;
+    warm_start warm;
+    real *multipliers, *point;
+    int32_t *status, *changes;
+    real *workspace;
+} nearest_point_call;
+
+void *EXPORTED(nearest_point)(const xla_frame *frame) {
+    if (xla_introduce(frame)) return NULL;
+    batch members;
+    nearest_point_call call;
+    begin_batch(&members, frame, BUFFERS(call));
+    while (next_member(&members, &call, sizeof call)) {
+        outcome found = nearest_point(&call.region, call.aim, call.warm, call.multipliers,
+                                      call.point, call.workspace);
+        *call.status = found.status;
+        *call.changes = found.iterations;
+    }
     return NULL;
 }
 
