@@ -7,6 +7,7 @@ from djmpc.analysis.closed_loop import closed_loop
 from djmpc.analysis.diagnosis import diagnose
 from djmpc.commissioning.design import design_controller
 from djmpc.conic.chaos import PolynomialChaosMPC
+from djmpc.conic.convex import ConvexMPC
 from djmpc.conic.min_max import MinMaxMPC
 from djmpc.controllers.adaptive import AdaptiveMPC
 from djmpc.controllers.distributed.controller import DistributedMPC
@@ -77,6 +78,7 @@ from djmpc.problem.sensor_range import SensorRange
 from djmpc.problem.soft import Soft
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalEquality, TerminalSet
 from djmpc.solvers.active_set import ActiveSet
+from djmpc.solvers.dual_proximal import DualProximal
 from djmpc.solvers.kernel.library import backend, use_backend
 from djmpc.solvers.osqp import OSQP
 from djmpc.solvers.proximal import Proximal
@@ -100,8 +102,10 @@ __all__ = [
     "AdaptiveMPC",
     "ArtificialEquilibrium",
     "BoundedNoise",
+    "ConvexMPC",
     "DeePC",
     "DistributedMPC",
+    "DualProximal",
     "EconomicCost",
     "EventTrigger",
     "ExplicitMPC",

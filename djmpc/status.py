@@ -59,6 +59,10 @@ class Status(eqx.Enumeration):
         'float64, by jax.config.update("jax_enable_x64", True), or subtract the operating point '
         "from the log, the bounds and the references."
     )
+    too_unstable = (
+        "The predicted response grows so much over the horizon that rounding blurs its end. "
+        "Shorten the horizon, or use float64."
+    )
 
 
 def require(condition: Bool[ArrayLike, ""], otherwise: Status) -> Status:

@@ -79,10 +79,12 @@ CONSTRAINTS = {
     ),
     "MoveBlocks": (djmpc.MoveBlocks([1, 2, 2]), lambda u, y: np.abs(u[2::2] - u[1::2]).max()),
 }
-SOLVERS = {"ActiveSet": djmpc.ActiveSet(), "OSQP": djmpc.OSQP(), "Proximal": djmpc.Proximal()}
+SOLVERS = {
+    name: getattr(djmpc, name)() for name in ("ActiveSet", "OSQP", "Proximal", "DualProximal")
+}
 REFUSED = {
-    ("SparseHankel", "ActiveSet"): "makes the cost singular",
-    ("SparseHankel", "Proximal"): "only OSQP",
+    ("SparseHankel", "ActiveSet"): "has a 1-norm",
+    ("SparseHankel", "Proximal"): "has a 1-norm",
     ("OffsetFree", "TerminalSet"): "cannot follow OffsetFree",
     ("NoiseModel", "TerminalSet"): "integral action",
     ("Increments", "TerminalSet"): "integral action",
@@ -101,7 +103,7 @@ def condensed(prediction, sizes, parts):
 def padded(qp, theta):
     """Fold θ in, and add variables, rows and equalities that change nothing."""
     qp, theta = jax.tree.map(np.asarray, (qp, theta))
-    size = 32 if len(qp.hessian) <= 32 else 96
+    size = 32 if len(qp.hessian) <= 32 else 64
 
     def rows(affine, count):
         of_x, more = affine.of_x, count - len(affine.of_x)
@@ -120,6 +122,7 @@ def padded(qp, theta):
         rows(qp.equalities, size // 2),
         rows(qp.outputs, 15),
         1,
+        one_norm=qp.one_norm,
     )
 
 

@@ -21,9 +21,9 @@ _LOCK = threading.Lock()
 """A CVXPY problem holds its own parameters and solution, and `monte_carlo` uses threads."""
 
 
-def outcome(problem: Any) -> int:
+def outcome(problem: Any, **options: Any) -> int:
     """Solve a CVXPY problem, and return how that ended."""
-    if solve_lmi(problem):
+    if solve_lmi(problem, **options):
         return SOLVED
     return INFEASIBLE if str(problem.status).startswith("infeasible") else INACCURATE
 
@@ -58,7 +58,7 @@ def on_host(
     def refuse_derivative(primals: Any, tangents: Any) -> NoReturn:
         raise ValueError(
             f"{name} solves a cone program outside JAX, so it has no derivative. "
-            "For gradients use an MPC, such as that of tighten_by_chance."
+            "For gradients use an MPC, with parts of your own or from tighten_by_chance."
         )
 
     safe_arguments = [jnp.where(finite, value, 0) for value in arguments]

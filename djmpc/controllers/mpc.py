@@ -22,6 +22,7 @@ from djmpc.predictors.interface import Predictor, Sizes
 from djmpc.problem.condensing import Condensed, condense
 from djmpc.problem.formulation import as_constraints, check_shapes, checked, expect, parts_of
 from djmpc.problem.parts import Constraint, Cost, Terminal
+from djmpc.problem.pinned import needs_equal_bounds
 from djmpc.problem.reach import require_movable_equilibrium
 from djmpc.problem.reference import Reference
 from djmpc.solvers.active_set import DEFAULT_SOLVER
@@ -59,8 +60,9 @@ class MPC(Controller):
     steps_per_solve
         Inputs applied from each plan. The review's robust guarantee takes `lag` of them.
     solver
-        `ActiveSet()` is exact and the fastest. `Proximal()` is the default for a linear cost, and
-        `DualProximal()` for a predictor with a 1-norm. `OSQP()` takes both.
+        `ActiveSet()` is exact and the fastest. `Proximal()` is the default for a linear cost, or
+        one that only equal bounds make definite, and `DualProximal()` for a predictor with a
+        1-norm. `OSQP()` takes all of them.
     """
 
     predictor: Predictor
@@ -95,6 +97,8 @@ class MPC(Controller):
             )
         check_shapes(parts_of(self), self.sizes)
         require_movable_equilibrium(predictor, self.constraints, terminal)
+        if self.solver is DEFAULT_SOLVER and needs_equal_bounds(predictor, parts_of(self)):
+            self.solver = Proximal()
 
     @property
     def sizes(self) -> Sizes:
@@ -164,7 +168,8 @@ def condensed(controller: MPC, *, preview: bool = False) -> Condensed:
     predictor = controller.predictor
     parts = parts_of(controller)
     logs = predictor.logged()
-    return condense(predictor.prediction(), predictor.sizes, parts, logs=logs, preview=preview)
+    prediction = predictor.prediction()
+    return condense(prediction, predictor.sizes, parts, logs=logs, preview=preview, steer=True)
 
 
 def require_tracking(controller: Any, name: str) -> None:

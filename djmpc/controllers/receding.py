@@ -69,7 +69,7 @@ def plan(
     reference: Reference,
     extra: Array | None = None,
 ) -> tuple[Plan, Float[Array, " n"]]:
-    """Factorise and solve once. Return the plan, and all decision variables."""
+    """Factorise and solve once. Return the plan, and the solver's whole solution."""
     record, start = factorise(condensed.within(constraints, reference), constraints, solver, None)
     rules = record.rules.with_bounds(constraints, reference)
     window = window[0].astype(rules.dtype), window[1].astype(rules.dtype)
@@ -81,7 +81,7 @@ def plan(
     u = with_given(rules, _inputs(rules, solution, held), reference)
     others = jnp.where(solution.ok, solution.x[u.size :], 0)
     x = jnp.concatenate([u.ravel(), others])
-    s = condensed.frame.deviations(x, finite_part(theta))
+    s = condensed.point(x[: condensed.variables], finite_part(theta))
     found = Plan(
         u=u,
         y=condensed.signals.y_future @ s,

@@ -112,8 +112,7 @@ def factorise(
     sizes = signals.sizes
     dtype = signals.one.dtype
     if steps_per_solve is None:
-        every_variable = condensed.frame.values(condensed.variables)
-        qp = condensed.qp(every_variable, condensed.variables)
+        qp = condensed.qp(condensed.values(), condensed.variables)
     else:
         planned = [signals.u_future, signals.y_future] if whole_plans else [signals.u_future]
         rows = as_rows(*planned)

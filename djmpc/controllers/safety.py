@@ -282,7 +282,7 @@ def _factorise(safety: SafetyFilter, prediction: Prediction, *, fixed: bool) -> 
     preview = any(constraint.given_inputs() for constraint in safety.constraints)
     logs = safety.predictor.logged()
     return factorise(
-        condense(prediction, safety.predictor.sizes, parts, logs=logs, preview=preview),
+        condense(prediction, safety.predictor.sizes, parts, logs=logs, preview=preview, steer=True),
         safety.constraints,
         safety.solver,
         steps_per_solve=1,

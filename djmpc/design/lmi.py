@@ -14,7 +14,7 @@ def import_cvxpy(purpose: str) -> Any:
     return optional("cvxpy", "lmi", purpose)
 
 
-def solve_lmi(problem: Any) -> bool:
+def solve_lmi(problem: Any, **options: Any) -> bool:
     """Solve a CVXPY problem, and return whether it was solved to full accuracy."""
     cp = import_cvxpy("A design by LMI")
     with warnings.catch_warnings():
@@ -23,7 +23,9 @@ def solve_lmi(problem: Any) -> bool:
             try:
                 # A reused solver would keep its first scaling, and make the result depend on
                 # earlier solves.
-                problem.solve(solver=cp.CLARABEL, warm_start=False, max_step_fraction=fraction)
+                problem.solve(
+                    solver=cp.CLARABEL, warm_start=False, max_step_fraction=fraction, **options
+                )
             except cp.SolverError:
                 continue
             if problem.status in (cp.OPTIMAL, cp.INFEASIBLE):

@@ -10,9 +10,9 @@ from djmpc.predictors.explicit import AlphaPrice, explicit_prediction
 from djmpc.predictors.from_data import DataPredictor
 from djmpc.predictors.interface import Prediction, check_size
 from djmpc.predictors.regression import beyond_rounding, regress, square_spread
-from djmpc.predictors.robust import positive_weights
 from djmpc.predictors.slack import Slack, as_norm, as_slack_bound, as_slack_weight, given_slacks
 from djmpc.predictors.triangular import regularised_factor
+from djmpc.predictors.weights import positive_weights
 from djmpc.solvers.linalg import solve_lower
 from djmpc.status import Status, first_failure
 

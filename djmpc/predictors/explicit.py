@@ -11,9 +11,9 @@ from djmpc.arrays import all_finite, finite_part
 from djmpc.predictors.from_data import DataPredictor
 from djmpc.predictors.interface import ExplicitPrice, Prediction, Sizes
 from djmpc.predictors.regression import regress, square_spread
-from djmpc.predictors.robust import positive_weights
 from djmpc.predictors.slack import Slack
 from djmpc.predictors.triangular import regularised_factor
+from djmpc.predictors.weights import positive_weights
 from djmpc.status import Status, first_failure, require
 
 

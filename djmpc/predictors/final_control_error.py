@@ -8,9 +8,8 @@ from djmpc.arrays import as_count
 from djmpc.data.trajectory import Data
 from djmpc.predictors.derived import Derived
 from djmpc.predictors.interface import ModelDoubt, Prediction, Sizes
-from djmpc.predictors.regression import square_spread
+from djmpc.predictors.regression import Overdetermined, square_spread
 from djmpc.predictors.segmented import Segmented
-from djmpc.predictors.spc import SPC
 from djmpc.predictors.toeplitz import block_toeplitz
 from djmpc.solvers.linalg import solve_lower
 
@@ -24,12 +23,12 @@ class FinalControlError(Derived):
     The model here has a direct term, and a full covariance between outputs.
     """
 
-    model: SPC
+    model: Overdetermined
     lag: int = eqx.field(static=True)
     horizon: int = eqx.field(static=True)
 
     def __init__(self, data: Data, *, lag: int, horizon: int, affine: bool = False) -> None:
-        self.model = SPC(data, lag=lag, horizon=1, affine=affine)
+        self.model = Overdetermined(data, lag=lag, horizon=1, affine=affine)
         self.lag = self.model.lag
         self.horizon = as_count(horizon, "horizon")
         self.sizes.check()
@@ -39,7 +38,7 @@ class FinalControlError(Derived):
         return False
 
     @property
-    def inner(self) -> SPC:
+    def inner(self) -> Overdetermined:
         return self.model
 
     @property

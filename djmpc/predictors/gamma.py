@@ -10,7 +10,7 @@ from djmpc.data.excitation import rank_tolerance
 from djmpc.data.trajectory import Data
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import LeastSquaresPredictor, regress, square_spread
-from djmpc.predictors.robust import positive_weights
+from djmpc.predictors.weights import positive_weights
 from djmpc.solvers.linalg import solve_lower, triangular_factor
 from djmpc.status import first_failure
 

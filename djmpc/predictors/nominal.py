@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from djmpc.data.trajectory import Data
+from djmpc.predictors.explicit import AlphaPrice, explicit_prediction
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import Overdetermined
 from djmpc.status import Status, require
@@ -38,3 +39,6 @@ class NominalHankel(Overdetermined):
         rounding = jnp.sqrt(jnp.finfo(fit.misfit.dtype).eps) + _AMPLIFICATION * self.blur()
         exact = fit.misfit < rounding
         return fit.prediction(require(exact, Status.inexact_data), window=fit.window)
+
+    def as_stated(self) -> Prediction:
+        return explicit_prediction(self, AlphaPrice(), [], whole=True)

@@ -5,9 +5,10 @@ from jaxtyping import Array
 
 from djmpc.arrays import Values, as_positive
 from djmpc.data.trajectory import Data
+from djmpc.predictors.explicit import AlphaPrice, explicit_prediction
 from djmpc.predictors.interface import Prediction
 from djmpc.predictors.regression import LeastSquaresPredictor, square_spread
-from djmpc.predictors.robust import positive_weights
+from djmpc.predictors.weights import positive_weights
 
 
 class ProjectedHankel(LeastSquaresPredictor):
@@ -30,3 +31,6 @@ class ProjectedHankel(LeastSquaresPredictor):
         (weight,), positive = positive_weights(fit.centred_gain, self.lambda_alpha)
         spread = square_spread(fit.residual) / jnp.sqrt(weight)
         return fit.prediction(positive, spread=spread)
+
+    def as_stated(self) -> Prediction:
+        return explicit_prediction(self, AlphaPrice(projected=self.lambda_alpha), [], whole=True)

@@ -4,12 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from djmpc.arrays import Values, as_finite, per_channel
+from djmpc.arrays import Values, all_finite, as_finite, per_channel
 from djmpc.data.packing import by_sample
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.derived import Wrapper
 from djmpc.predictors.interface import Prediction, Predictor
 from djmpc.solvers.reduction import Consistency
+from djmpc.status import Status, first_failure, require
 
 
 class Rescaled(Wrapper):
@@ -41,15 +42,16 @@ class Rescaled(Wrapper):
     def prediction(self) -> Prediction:
         inner = self.predictor.prediction()
         dtype = inner.gain.dtype
-        centre = self.centre.astype(dtype)
-        scale = self.scale.astype(dtype)
+        valid = all_finite((self.centre, self.scale)) & jnp.all(self.scale != 0)
+        centre = jnp.where(valid, self.centre, 0).astype(dtype)
+        scale = jnp.where(valid, self.scale, 1).astype(dtype)
         if inner.centre is not None:
             centre += scale * inner.centre
         per_unit = jnp.insert(1 / scale[self.sizes.regressor_channels], 0, 1)[None]
         y_scale = jnp.tile(scale[self.sizes.inputs :], self.horizon)[:, None]
         return Prediction.of(
             y_scale * inner.gain * per_unit,
-            inner.status,
+            first_failure(require(valid, Status.not_finite), inner.status),
             spread=y_scale * inner.spread,
             penalty=inner.penalty * per_unit,
             window=Consistency(

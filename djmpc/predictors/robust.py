@@ -5,9 +5,12 @@ from jaxtyping import Array, Float
 
 from djmpc.arrays import Values, all_finite, as_positive, precise
 from djmpc.data.trajectory import Data, Trajectory
+from djmpc.predictors.explicit import AlphaPrice, explicit_prediction
 from djmpc.predictors.from_data import Coefficients, DataPredictor, Planned
 from djmpc.predictors.interface import Prediction
+from djmpc.predictors.slack import Slack
 from djmpc.predictors.triangular import from_triangular, regularised_factor
+from djmpc.predictors.weights import positive_weights
 from djmpc.solvers.linalg import solve_lower
 from djmpc.status import Status, first_failure, require
 
@@ -47,6 +50,10 @@ class RobustHankel(DataPredictor):
         L, status = self._triangular()
         return from_triangular(self, L, status)
 
+    def as_stated(self) -> Prediction:
+        slack = Slack("sigma", "outputs", self.lambda_sigma, norm=2)
+        return explicit_prediction(self, AlphaPrice(squared=self.lambda_alpha), [slack], whole=True)
+
     @precise
     def coefficients(self, past: Trajectory, plan: Planned) -> Coefficients:
         """Return the α and σ of `plan`, which was made for the window `past`."""
@@ -77,13 +84,6 @@ class RobustHankel(DataPredictor):
         stacked, status = self.weighted()
         L, exciting = regularised_factor(self, stacked)
         return L, first_failure(status, exciting)
-
-
-def positive_weights(like: Array, *weights: Values) -> tuple[Array, Status]:
-    """Return the weights in the type of `like`, with ones for invalid ones, and their status."""
-    values = jnp.stack([jnp.asarray(weight).astype(like.dtype) for weight in weights])
-    valid = jnp.isfinite(values) & (values > 0)
-    return jnp.where(valid, values, 1), require(valid.all(), Status.invalid_weight)
 
 
 def robust_weights(

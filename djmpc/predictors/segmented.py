@@ -7,7 +7,7 @@ from jaxtyping import Array
 from djmpc.arrays import as_count
 from djmpc.predictors.derived import Wrapper
 from djmpc.predictors.interface import Prediction, Predictor, Sizes
-from djmpc.solvers.linalg import cholesky, solve_lower
+from djmpc.solvers.linalg import qr, solve_lower
 
 
 class Segmented(Wrapper):
@@ -82,8 +82,9 @@ def _complete_square(y: Array, price: Array, r_size: int) -> tuple[Array, Array,
     Later penalties depend on earlier z. Completing the square separates them again.
     """
     price_r, price_z = jnp.split(price, [r_size], axis=1)
-    L, _ = cholesky(price_z.T @ price_z)
-    cheapest_z = -solve_lower(L, solve_lower(L, price_z.T @ price_r), transpose=True)
+    Q, R = qr(price_z)
+    L = R.T
+    cheapest_z = -solve_lower(L, Q.T @ price_r, transpose=True)
     gain = y[:, :r_size] + y[:, r_size:] @ cheapest_z
     spread = solve_lower(L, y[:, r_size:].T).T
     penalty = price_r + price_z @ cheapest_z

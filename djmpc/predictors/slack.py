@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 
 from djmpc.arrays import Values, as_floats, as_positive_each, is_concrete, per_channel
 from djmpc.predictors.interface import Sizes
-from djmpc.status import Status, require
+from djmpc.predictors.weights import positive_weights
+from djmpc.status import Status
 
 Place = Literal["past inputs", "past outputs", "future outputs", "outputs"]
 
@@ -49,9 +50,8 @@ class Slack(NamedTuple):
 
     def weights(self, sizes: Sizes, like: Array) -> tuple[Float[Array, " entries"], Status]:
         """Return the weight of each entry, with ones for invalid ones, and their status."""
-        weights = self._each_entry(self.weight, sizes, "weight").astype(like.dtype)
-        valid = jnp.isfinite(weights) & (weights > 0)
-        return jnp.where(valid, weights, 1), require(valid.all(), Status.invalid_weight)
+        (weights,), status = positive_weights(like, self._each_entry(self.weight, sizes, "weight"))
+        return weights, status
 
     def bounds(self, sizes: Sizes) -> Float[Array, " entries"]:
         """Return the bound of each entry."""

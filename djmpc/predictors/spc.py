@@ -19,7 +19,8 @@ class SPC(ExactPredictor):
     """The least-squares multi-step predictor:  y_future = Y_f [U_p; U_f; Y_p]⁺ (u, y_past).
 
     It takes noisy data and has no weight to tune. If the data are noise-free and a window is not,
-    the pseudo-inverse fits that window with each channel scaled by its size in the data.
+    the pseudo-inverse fits that window with each channel scaled by its size in the data. With no
+    spare column it fits any noise, and warns.
 
     Parameters
     ----------

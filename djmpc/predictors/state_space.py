@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from djmpc.arrays import all_finite, as_count, is_concrete, nonzero, precise
+from djmpc.arrays import all_finite, as_count, finite_part, is_concrete, nonzero, precise
 from djmpc.data.excitation import rank_tolerance
 from djmpc.predictors.interface import Prediction, Predictor, Sizes
 from djmpc.predictors.toeplitz import block_toeplitz
@@ -76,7 +76,7 @@ class StateSpace(Predictor):
 
     def prediction(self) -> Prediction:
         gain, determined = _gain(self)
-        finite = all_finite(gain)
+        finite = all_finite([gain, *(getattr(self.model, name) for name in "ABCD")])
         status = first_failure(
             require(finite, Status.not_finite), require(determined, Status.inexact_data)
         )
@@ -87,10 +87,10 @@ class StateSpace(Predictor):
 @precise
 def _gain(predictor: StateSpace) -> tuple[Array, Bool[Array, ""]]:
     """Return the map from r to the future outputs, and whether a window determines them."""
-    model = predictor.model
+    A, B, C, D = (finite_part(getattr(predictor.model, name)) for name in "ABCD")
     sizes = predictor.sizes
-    _, free = lax.scan(lambda block, _: (block @ model.A, block), model.C, length=sizes.depth)
-    markov = jnp.concatenate([model.D[None], free[:-1] @ model.B])
+    _, free = lax.scan(lambda block, _: (block @ A, block), C, length=sizes.depth)
+    markov = jnp.concatenate([D[None], free[:-1] @ B])
     forced = block_toeplitz(markov, sizes.depth)
 
     past = sizes.lag * sizes.outputs

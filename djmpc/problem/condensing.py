@@ -14,9 +14,20 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.coordinates import Coordinates
 from djmpc.problem.limits import Rows, present_limits, with_limits
-from djmpc.problem.parts import Constraint, Cost, Part, Product, Range, Signals, Terms, as_rows
+from djmpc.problem.parts import (
+    Constraint,
+    Cost,
+    Part,
+    Product,
+    Range,
+    Signals,
+    Terms,
+    as_rows,
+    terms_of,
+)
 from djmpc.problem.reference import Reference
 from djmpc.problem.regulariser import one_norm, regulariser
+from djmpc.problem.steering import Steering, steering
 from djmpc.problem.units import Frame, require_resolution, signal_scaling
 from djmpc.solvers.bounds import ordered
 from djmpc.solvers.interface import Affine, OneNorm, ParametricQP
@@ -68,7 +79,7 @@ def parameter(window: Sequence[Array], targets: Float[Array, " targets"]) -> Flo
 class Condensed(NamedTuple):
     """The problem in s = (x, θ), with x = (future inputs, the prediction's z, the parts' own).
 
-    In s each signal is less its operating point: `frame.deviations` gives it.
+    In s each signal is less its operating point: `point` gives it.
     """
 
     gain: Float[Array, "future_outputs r"]
@@ -84,6 +95,8 @@ class Condensed(NamedTuple):
     window: Consistency
     """The prediction's conditions on the window, on θ."""
     frame: Frame
+    steering: Steering | None
+    """If given, x begins with its variables in place of the future inputs."""
     layout: Layout
     status: Status
 
@@ -101,6 +114,19 @@ class Condensed(NamedTuple):
     def cost(self) -> Product:
         """All costs as one, but for the 1-norm."""
         return _joined(self.costs)
+
+    def point(self, x: Float[Array, " n"], theta: Float[Array, " t"]) -> Float[Array, " s"]:
+        """Return s for values in the user's terms, of which the first are the future inputs."""
+        s = self.frame.deviations(x, theta)
+        return s if self.steering is None else self.steering.point(s)
+
+    def values(self) -> Float[Array, "n s"]:
+        """Return those values as quantities."""
+        values = self.frame.values(self.variables)
+        if self.steering is None:
+            return values
+        inputs = as_rows(self.signals.u_future)
+        return values.at[: len(inputs)].set(inputs)
 
     def cost_at(self, s: Float[Array, " s"]) -> Float[Array, ""]:
         """Return the value of the whole cost."""
@@ -150,10 +176,12 @@ def condense(
     *,
     logs: Sequence[Trajectory] = (),
     preview: bool = False,
+    steer: bool = False,
 ) -> Condensed:
     """Write every part in terms of the decision variables and the parameter.
 
-    The `logs` tell where the signals lie and how far they move.
+    The `logs` tell where the signals lie and how far they move. With `steer`, an unstable plant is
+    condensed around a feedback.
     """
     priced = any(part.economic for part in parts)
     s = Coordinates.of(prediction, sizes, parts, preview=preview, priced=priced)
@@ -161,11 +189,17 @@ def condense(
     frame = Frame.of(scaling, s)
 
     centred = prediction.about(scaling.shift, sizes)
-    signals = _predicted_signals(centred, s, priced=priced).plus(scaling.shift)
+    predicted = _Predicted.of(centred, s)
+    feedback = None
+    stable_enough = Status.solved
+    if steer:
+        feedback, stable_enough = steering(centred.gain, predicted.y, sizes, scaling)
+        predicted = _Predicted(feedback.inputs, *map(feedback.applied, predicted[1:]))
+    signals = _signals(predicted, s, priced=priced).plus(scaling.shift)
     signals = signals._replace(extra=s.extra + jnp.outer(s.extra @ frame.shift, signals.one))
     for part in parts:
         signals = part.retarget(signals)
-    each = _all_terms(centred, parts, signals, s)
+    each = _all_terms(centred, predicted.penalty, parts, signals, s)
     terms = Terms.joined(each)
 
     inequalities, bounds_status = _inequalities(terms.ranges, s)
@@ -175,7 +209,7 @@ def condense(
     if priced and len(equalities) and absolute is None:
         usual = frame.sizes(s.stack([signals.y_future, inequalities.value, equalities]))
         costs = (_convex_off_equalities(_joined(costs), equalities, usual[: s.variables]),)
-    resolved = require_resolution(prediction, sizes, scaling)
+    resolved = first_failure(stable_enough, require_resolution(prediction, sizes, scaling))
 
     return Condensed(
         gain=prediction.uncentred(sizes).gain,
@@ -189,27 +223,40 @@ def condense(
         violations=s.stack(terms.violations),
         window=_on_parameter(centred.window, s),
         frame=frame,
+        steering=feedback,
         layout=Layout(sizes, preview, priced, _adjustable_rows(parts, each)),
         status=first_failure(prediction.status, terms.status, bounds_status, resolved),
     )
 
 
-def _predicted_signals(prediction: Prediction, s: Coordinates, *, priced: bool) -> Signals:
+class _Predicted(NamedTuple):
+    """The future inputs, and what the prediction makes of them."""
+
+    u: Float[Array, "future_inputs s"]
+    y: Float[Array, "future_outputs s"]
+    penalty: Float[Array, "rows s"]
+
+    @classmethod
+    def of(cls, prediction: Prediction, s: Coordinates) -> "_Predicted":
+        y = s.place(prediction.gain, prediction.spread)
+        return cls(s.u_future, y, s.place(prediction.penalty))
+
+
+def _signals(predicted: _Predicted, s: Coordinates, *, priced: bool) -> Signals:
     """Return the window and the trajectory that follows it, with the reference as its target."""
     m, p, _, horizon = s.sizes
 
     def by_step(rows: Array, channels: int) -> Float[Array, "steps channels s"]:
         return rows.reshape(-1, channels, s.length)
 
-    y_future = s.place(prediction.gain, prediction.spread)
     # Without preview, the reference's one row holds over the horizon.
     u_reference = jnp.broadcast_to(by_step(s.u_reference, m), (horizon, m, s.length))
     y_reference = jnp.broadcast_to(by_step(s.y_reference, p), (horizon, p, s.length))
     return Signals(
         sizes=s.sizes,
         one=s.one[0],
-        u=by_step(jnp.vstack([s.u_past, s.u_future]), m),
-        y=by_step(jnp.vstack([s.y_past, y_future]), p),
+        u=by_step(jnp.vstack([s.u_past, predicted.u]), m),
+        y=by_step(jnp.vstack([s.y_past, predicted.y]), p),
         u_target=u_reference,
         y_target=y_reference,
         u_reference=u_reference,
@@ -220,13 +267,12 @@ def _predicted_signals(prediction: Prediction, s: Coordinates, *, priced: bool) 
 
 
 def _all_terms(
-    prediction: Prediction, parts: Sequence[Part], signals: Signals, s: Coordinates
+    prediction: Prediction, penalty: Array, parts: Sequence[Part], signals: Signals, s: Coordinates
 ) -> list[Terms]:
     """Return what each part adds to the problem, and then what the predictor adds."""
-    of_parts = [part.terms(signals, own) for part, own in zip(parts, s.own, strict=True)]
+    of_parts = [terms_of(part, signals, own) for part, own in zip(parts, s.own, strict=True)]
     costs = [part for part in parts if isinstance(part, Cost)]
     Q = sum(cost.output_weight(s.sizes.outputs, s.one.dtype) for cost in costs)
-    penalty = s.place(prediction.penalty)
     assert prediction.centre is not None
     deviations = signals.plus(-prediction.centre)
     of_predictor = regulariser(prediction, penalty, s.z, deviations, jnp.asarray(Q))

@@ -5,7 +5,7 @@ from jaxtyping import Array
 
 from djmpc.arrays import Values, as_positive_each, per_channel
 from djmpc.predictors.interface import Sizes
-from djmpc.predictors.robust import positive_weights
+from djmpc.predictors.weights import positive_weights
 from djmpc.problem.constraints import Bounds
 from djmpc.problem.parts import Constraint, Product, Range, Signals, Terms, nonnegative
 from djmpc.status import Status, first_failure

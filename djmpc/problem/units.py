@@ -17,6 +17,7 @@ from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Prediction, Sizes
 from djmpc.problem.coordinates import Coordinates
 from djmpc.problem.parts import Constraint, Part
+from djmpc.problem.steering import HARMLESS_GROWTH, growth
 from djmpc.solvers.interface import Units
 from djmpc.solvers.linalg import row_norms
 from djmpc.solvers.tolerances import COARSEST
@@ -91,7 +92,10 @@ def signal_scaling(
     u_spread = nonzero(finite_part(_least_size(u_lower, u_upper)))
     response = gain[-sizes.outputs :, sizes.future_inputs] * jnp.tile(u_spread, (1, sizes.horizon))
     nearest_zero = jnp.clip(0, jnp.append(u_lower, y_lower), jnp.append(u_upper, y_upper))
-    y_spread = nonzero(finite_part(_least_size(y_lower, y_upper, row_norms(response))))
+    # An unstable plant is held by feedback, so it stays far from where its inputs could take it.
+    reached = row_norms(response)
+    reached /= jnp.maximum(growth(gain, sizes, nonzero(reached)) / HARMLESS_GROWTH, 1)
+    y_spread = nonzero(finite_part(_least_size(y_lower, y_upper, reached)))
     return Scaling(finite_part(nearest_zero), jnp.append(u_spread, y_spread))
 
 

@@ -12,7 +12,7 @@ from djmpc.solvers.dual_step import DualStep
 from djmpc.solvers.extrema import max_norm
 from djmpc.solvers.nearest_point import Polyhedron, Support, nearest_point
 from djmpc.solvers.one_norms import Scaled, proximal_weight
-from djmpc.solvers.tolerances import COARSEST, rounding_error
+from djmpc.solvers.tolerances import COARSEST, rounding_error, tolerances
 from djmpc.status import Status, first_failure, require
 
 FIRST_STRIDE = 1 / 16
@@ -23,6 +23,9 @@ CHANGES_A_STEP = 16
 """Later strides aim at this many changes of the active set."""
 MOST_GROWTH = 8
 """Of a stride over the one before."""
+_COARSEST_RESIDUAL = 2e-6
+PATIENCE = 32
+"""Steps after which `Limits.leniency` applies."""
 
 
 class Limits(NamedTuple):
@@ -32,6 +35,8 @@ class Limits(NamedTuple):
     """Of the proximal weight."""
     residual: float
     """A search ends when no constraint is missed by more than this share of its size."""
+    leniency: float
+    """Raises that share to the weight. For a θ between the two, steps zigzag and gain nothing."""
     far: float
     """A bound this many sizes away is only checked, since it would take the digits of the rest."""
     endless: float
@@ -40,10 +45,17 @@ class Limits(NamedTuple):
     @classmethod
     def of(cls, dtype: DTypeLike) -> "Limits":
         """Return those for float64 or float32."""
-        root = proximal_weight(dtype) ** 0.5
+        weight = proximal_weight(dtype)
         eps = float(jnp.finfo(dtype).eps)
         far = eps ** (-1 / 6)
-        return cls(root=root, residual=eps ** (2 / 3), far=far, endless=far / root)
+        residual = min(eps ** (2 / 3), _COARSEST_RESIDUAL)
+        return cls(
+            root=weight**0.5,
+            residual=residual,
+            leniency=min(weight, tolerances(dtype).consistency) / residual,
+            far=far,
+            endless=far / weight**0.5,
+        )
 
 
 class Start(NamedTuple):
@@ -192,6 +204,7 @@ def find_multipliers(sample: Sample, start: Start, limit: int) -> Iterate:
 def _advance(sample: Sample, way_back: Array, last: Iterate) -> Iterate:
     """Take a step, and if it leaves θ and the active rows as they were, a jump."""
     step = sample.step
+    limits = Limits.of(way_back.dtype)
     constraints = len(sample.allowed)
     left = jnp.maximum(last.left - last.stride, 0)
     theta = sample.theta + left * way_back
@@ -207,14 +220,15 @@ def _advance(sample: Sample, way_back: Array, last: Iterate) -> Iterate:
     turns = _nears_other_bound(sample, orthant, slacks)
     settled = (last.left == 0) & ~turns.any() & jnp.all(support.side == last.start.support.side)
     rounding = rounding_error(max_norm(aim, support.multipliers))
-    done = settled & jnp.all(jnp.abs(moved[:constraints]) <= sample.allowed + 10 * rounding)
+    allowed = sample.allowed * jnp.where(last.steps < PATIENCE, 1, limits.leniency)
+    done = settled & jnp.all(jnp.abs(moved[:constraints]) <= allowed + 10 * rounding)
     further, direction = lax.cond(
         settled & ~done,
         lambda: _jump(sample, orthant.region, support, found.point, moved, last.direction),
         lambda: (jnp.zeros_like(r), jnp.zeros_like(r)),
     )
     growth = CHANGES_A_STEP / jnp.maximum(found.changes, 1).astype(r.dtype)
-    endless = max_norm(r) > Limits.of(r.dtype).endless * sample.reach
+    endless = max_norm(r) > limits.endless * sample.reach
     return Iterate(
         start=Start(theta, r + further, (orthant.sign < 0) ^ turns, support),
         aim=aim,
@@ -253,9 +267,13 @@ def _jump(
     further = slope / nonzero(curvature) * direction - moved
 
     values = region.rows @ point
-    change = region.rows @ (further @ sample.step.subspace)
+    step = further @ sample.step.subspace
+    change = region.rows @ step
     room = jnp.where(change > 0, region.upper - values, values - region.lower)
     room = jnp.maximum(room, 0) + rounding_error(max_norm(point))
     blocks = (support.side == 0) & (room < jnp.abs(change))
     share = jnp.min(room / nonzero(jnp.abs(change)), where=blocks, initial=1)
-    return share * further, jnp.where(blocks.any(), 0, direction)
+    # A step that only returned to the active rows shows no direction along them.
+    strays = jnp.any((support.side != 0) & (jnp.abs(change) > COARSEST * max_norm(step)))
+    share = jnp.where(strays, 0, share)
+    return share * further, jnp.where(share < 1, 0, direction)

@@ -187,7 +187,9 @@ def _with_equalities_in_cost(qp: ParametricQP) -> ParametricQP:
     E = qp.equalities.of_x
     curvature = diagonal(qp.hessian)
     usual = 1 if qp.units is None else qp.units.cost / nonzero(qp.units.x) ** 2
-    compliance = row_norms(E / jnp.sqrt(jnp.where(curvature > 0, curvature, usual))[None]) ** 2
+    # A curvature that is only rounding would make its equalities weightless.
+    is_real = curvature > tolerances(E.dtype).dependence * usual
+    compliance = row_norms(E / jnp.sqrt(jnp.where(is_real, curvature, usual))[None]) ** 2
     weighted = lax.optimization_barrier(E.T / nonzero(compliance)[None])
     hessian = qp.hessian + weighted @ E
     linear = qp.linear + weighted @ qp.equalities.of_theta

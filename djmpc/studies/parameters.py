@@ -12,6 +12,7 @@ from djmpc.controllers.interface import Controller
 from djmpc.data.trajectory import Trajectory
 from djmpc.plants.interface import Plant
 from djmpc.predictors.arx import ARX
+from djmpc.predictors.deepc import DeePC
 from djmpc.predictors.interface import Predictor
 from djmpc.predictors.rescaled import Rescaled
 from djmpc.problem.costs import InputMoveCost, QuadraticCost
@@ -214,6 +215,8 @@ def _wrap_part(part: Any) -> Any:
         if isinstance(node, Rescaled):
             predictor = _wrap_by_default(node.predictor)
             return eqx.tree_at(lambda rescaled: rescaled.predictor, node, predictor)
+        if isinstance(node, DeePC):
+            return _with_fixed_bounds(node)
         if isinstance(node, PreferredInputs):  # Its values are a goal, like a setpoint.
             weight = _wrap_known_weights(node.weight)
             return eqx.tree_at(lambda preference: preference.weight, node, weight)
@@ -221,7 +224,17 @@ def _wrap_part(part: Any) -> Any:
             return _wrap_known_weights(node)
         return _wrap_weight(node)
 
-    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled, PreferredInputs, *_OF_WEIGHTS))
+    return _map_nodes(wrap, part, whole=(*_FACTS, Rescaled, DeePC, PreferredInputs, *_OF_WEIGHTS))
+
+
+def _with_fixed_bounds(predictor: DeePC) -> Any:
+    """Wrap the weights, but not the bounds on the slacks."""
+
+    def wrap(node: Any) -> Any:
+        is_bound = node is predictor.sigma_bound or node is predictor.future_bound
+        return node if is_bound or isinstance(node, _FACTS) else _wrap_weight(node)
+
+    return _map_nodes(wrap, predictor, whole=_FACTS)
 
 
 def _wrap_known_weights(tree: Any) -> Any:

@@ -34,14 +34,9 @@ LIBRARY = [
     djmpc.ArtificialEquilibrium(1.0, 0.1),
     djmpc.SPC(CLEAN, **SHORT),
     djmpc.RobustHankel(NOISY, lambda_alpha=0.3, lambda_sigma=2.0, affine=True, **SHORT),
-    pytest.param(
-        djmpc.StateSpace(SYSTEM.plant, **SHORT),
-        marks=pytest.mark.xfail(reason="A NaN in the model reaches the derivative.", strict=True),
-    ),
-    pytest.param(
-        djmpc.Rescaled(djmpc.SPC(NOISY, **SHORT), 0.5, 2.0),
-        marks=pytest.mark.xfail(reason="A NaN in the centre reaches the gain.", strict=True),
-    ),
+    djmpc.StateSpace(SYSTEM.plant, **SHORT),
+    djmpc.Rescaled(djmpc.SPC(NOISY, **SHORT), 0.5, 2.0),
+    djmpc.DeePC(NOISY, lambda_sparse=0.1, lambda_sigma=2.0, sigma_bound=0.1, **SHORT),
 ]
 
 

@@ -17,7 +17,7 @@ from djmpc.controllers.distributed.acceleration import History, advance
 from djmpc.controllers.distributed.interface import Agreement, Coordination, Settings
 from djmpc.controllers.distributed.network import Memories, Network, Round, Table, with_starts
 from djmpc.controllers.distributed.scales import Scales
-from djmpc.predictors.robust import positive_weights
+from djmpc.predictors.weights import positive_weights
 from djmpc.problem.parts import Product, Range, Signals, Terms
 from djmpc.status import Status, first_failure
 

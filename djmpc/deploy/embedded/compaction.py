@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
+from jaxtyping import Array
 
 from djmpc.arrays import precise
 from djmpc.compilation import quick_jit
@@ -22,6 +24,8 @@ from djmpc.problem.blocking import MoveBlocks
 from djmpc.problem.condensing import Condensed
 from djmpc.problem.constraints import InputBounds, RateBounds
 from djmpc.problem.parts import Constraint, as_rows, given_inputs
+from djmpc.solvers.dual_proximal import DualProximal
+from djmpc.solvers.dual_search import Limits
 from djmpc.solvers.interface import Affine, ParametricQP, Solver, Units
 from djmpc.solvers.reduction import Reduced
 from djmpc.status import Status, first_failure
@@ -79,10 +83,12 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
         raise ValueError("No input keeps its bounds over a whole move block. Widen the bounds.")
     rows = _converted(qp.rows, conversion, kept, row_unit)
     qp = dataclasses.replace(_standard_qp(qp, conversion), rows=rows, lower=lower, upper=upper)
-    qp = in_precision(qp, record.rules.dtype)
+    # The factors of `DualProximal` hold a weight that suits their precision alone.
+    qp = in_precision(qp, dtype if isinstance(solver, DualProximal) else record.rules.dtype)
 
     factors, start = _factorise(solver, qp)
-    status = first_failure(record.status, factors.status, least_distance(factors).status)
+    row_scale, factors_status = _row_scale_and_status(solver, factors)
+    status = first_failure(record.status, factors_status)
     if status != Status.solved:
         raise ValueError(f"The controller cannot be exported. {Status[status]}")
     standard = dataclasses.replace(
@@ -98,7 +104,7 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
         stated=stated,
         shared_row=shared_row,
         level=level,
-        row_unit=row_unit * np.asarray(least_distance(factors).scale, float),
+        row_unit=row_unit * np.asarray(row_scale, float)[: len(kept)],
         bounded=bounded,
         distinct_inputs=distinct_inputs,
         shared_input=shared_input,
@@ -108,6 +114,15 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
 def least_distance(factors: Any) -> Reduced:
     """Return the problem that the active-set method solves: for `Proximal`, that of a step."""
     return factors if isinstance(factors, Reduced) else factors.step
+
+
+def _row_scale_and_status(solver: Solver, factors: Any) -> tuple[Array, Status]:
+    """Return what the search divides each row by, and whether the factors are sound."""
+    if isinstance(solver, DualProximal):
+        row_scale = factors.scaled.row_scale
+        return row_scale * Limits.of(row_scale.dtype).root, factors.status
+    searched = least_distance(factors)
+    return searched.scale, first_failure(factors.status, searched.status)
 
 
 @quick_jit
@@ -174,6 +189,7 @@ def _standard_qp(qp: ParametricQP, conversion: Conversion) -> ParametricQP:
     return dataclasses.replace(
         qp,
         hessian=qp.hessian / cost,
+        one_norm=jax.tree.map(lambda weights: weights / cost, qp.one_norm),
         linear=qp.linear * (unit / cost)[None],
         equalities=Affine(qp.equalities.of_x, qp.equalities.of_theta * unit[None]),
         outputs=Affine(

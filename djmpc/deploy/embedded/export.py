@@ -12,7 +12,7 @@ import numpy as np
 from djmpc.arrays import require_concrete
 from djmpc.controllers.explicit.controller import ExplicitMPC
 from djmpc.controllers.filtering import blank_past
-from djmpc.controllers.mpc import MPC
+from djmpc.controllers.mpc import MPC, suitable_solver
 from djmpc.controllers.record import Record
 from djmpc.data.trajectory import Trajectory
 from djmpc.deploy.embedded import text
@@ -27,7 +27,8 @@ from djmpc.deploy.embedded.units import Conversion, StandardLaw
 from djmpc.files import write_atomically
 from djmpc.problem.formulation import checked
 from djmpc.problem.reference import Reference
-from djmpc.solvers.active_set import ActiveSet
+from djmpc.solvers.active_set import DEFAULT_SOLVER, ActiveSet
+from djmpc.solvers.dual_proximal import DualProximal
 from djmpc.solvers.proximal import Proximal
 
 _EXPLICIT_NAME = "djmpc_step"
@@ -135,15 +136,13 @@ def _export_online(
 
     solver = _solver(controller, max_iterations)
     uncapped = type(solver)()
-    # With a singular predictor, only a simulation beside OSQP shows that Proximal has the digits.
-    is_singular = not controller.predictor.strictly_convex
-    own = _own_law(controller if is_singular else controller.replace(solver=uncapped), preview)
+    own = _own_law(controller.replace(solver=uncapped), preview)
     dtype = request.precision_for(own.record)
     problem = compact(controller, solver, own.record, dtype)
     law = problem.rounded(dtype)
     script = _script(controller, own, law, request)
     error = None
-    if request.real == np.float32 or is_singular:
+    if request.real == np.float32:
         # Under a cap, a tie that falls the other way would pass for a lack of digits.
         record = dataclasses.replace(law.record, solver=uncapped)
         error = require_accuracy(own, law._replace(record=record), script)
@@ -183,12 +182,16 @@ def _export_explicit(controller: ExplicitMPC, request: _Request) -> Exported:
     return _written(files, sources, error)
 
 
-def _solver(controller: MPC, max_iterations: int | None) -> ActiveSet | Proximal:
+def _solver(controller: MPC, max_iterations: int | None) -> ActiveSet | Proximal | DualProximal:
     """Return the controller's solver, or in place of OSQP the exact one for its problem."""
     solver = controller.solver
-    if not isinstance(solver, ActiveSet | Proximal):
-        is_definite = controller.predictor.strictly_convex and controller.cost.strictly_convex
-        solver = ActiveSet() if is_definite else Proximal()
+    if not isinstance(solver, ActiveSet | Proximal | DualProximal):
+        solver = suitable_solver(DEFAULT_SOLVER, controller.predictor, controller.cost)
+    if not isinstance(solver, ActiveSet | Proximal | DualProximal):
+        raise ValueError(
+            "Only OSQP solves an economic cost beside a 1-norm, and OSQP is not exported. "
+            "Use squared penalties, as RobustHankel has."
+        )
     return solver if max_iterations is None else type(solver)(max_iterations=max_iterations)
 
 

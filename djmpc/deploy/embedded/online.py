@@ -40,13 +40,13 @@ def online_sources(
 
     pieces = [
         _precision(real),
-        text.kernel_source("sample.h"),
+        text.kernel_source("sample.h", solver.header),
         _enumerated(problem, record, solver),
         text.structs(structs) + text.tables(arrays),
         text.filled(
             "sample.c",
             name,
-            solver=text.filled(solver.template, name),
+            solver="".join(text.filled(template, name) for template in solver.templates),
             status_names=_status_names(name),
             setters=_setters(problem, record, name, ".c"),
         ),
@@ -82,7 +82,7 @@ def _enumerated(problem: Compact, record: Record, solver: SolverCode) -> str:
     return text.constants(
         **_public_sizes(record),
         parameters=len(record.shift),
-        rows=solver.counts.rows,
+        rows=solver.rows,
         stated=len(problem.shared_row),
         distinct=len(problem.distinct_inputs),
         constraints=len(problem.bounded),

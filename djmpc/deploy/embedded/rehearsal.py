@@ -70,21 +70,19 @@ def require_accuracy(exact: StandardLaw, rounded: StandardLaw, script: Script) -
     expected = rehearse(exact, script)
     found = rehearse(rounded, script)
     solved = expected.solved
-    is_float = rounded.record.rules.dtype == np.float32
-    alternative = "export in double" if is_float else "use squared penalties, as RobustHankel has"
     if not solved.any():
         raise ValueError(
             "The export's accuracy could not be checked, since no sample of the simulation has a "
-            f"plan. Give a `past` and a `reference` that can be followed, or {alternative}."
+            "plan. Give a `past` and a `reference` that can be followed, or export in double."
         )
     error = float(np.max(np.abs(found.answer - expected.answer) / rounded.conversion.u.unit))
     failures = np.count_nonzero(found.status != expected.status)
     if failures or not error <= FLOAT_TOLERANCE:
         raise ValueError(
-            f"{'Float' if is_float else 'The exported solver'} is not accurate enough for this "
+            "Float is not accurate enough for this "
             f"controller. In a simulation it moves an input by {error:.2g} of its spread, where "
             f"{FLOAT_TOLERANCE} is allowed, and changes the status of {failures} of {len(solved)} "
-            f"samples. Bring the weights closer together, or {alternative}."
+            "samples. Bring the weights closer together, or export in double."
         )
     return error
 

@@ -11,13 +11,12 @@ from djmpc.deploy.embedded.solvers import SolverCode
 def state_layout(record: Record, solver: SolverCode, stated_rows: int, real: Any) -> np.dtype:
     """Return the members. The workspace comes last, where a sanitiser would see it overrun."""
     m, p, lag, horizon = record.sizes
-    rows = solver.counts.rows
-    variables = solver.counts.variables
+    searched, variables = solver.searched
     parameters = len(record.shift)
     planned = horizon * m
     for_solution = max(solver.workspace, len(record.window.residual), planned)
     doubles = {"stated": 2 * stated_rows, "applied": m, "announced": 2 * (2 * m + p)}
-    integers = {"row": variables, "slot": rows, "gaps": m + p, "age": 1, "conflict": 1}
+    integers = {"row": variables, "slot": searched, "gaps": m + p, "age": 1, "conflict": 1}
     reals = {
         "past_u": lag * m,
         "past_y": lag * p,
@@ -26,8 +25,8 @@ def state_layout(record: Record, solver: SolverCode, stated_rows: int, real: Any
         "violation": 1,
         "input_range": 2 * planned,
         "rate_range": 2 * planned,
-        "lower": rows,
-        "upper": rows,
+        "lower": solver.rows,
+        "upper": solver.rows,
         "extent": 1,
         "basis": variables**2,
         "side": variables,

@@ -48,8 +48,8 @@ def filled(template: str, name: str, **values: Any) -> str:
     return source.substitute(name=name, NAME=name.upper(), **values)
 
 
-def kernel_source(file: str) -> str:
-    """Return a header of the kernel after all that it includes, without includes and guards."""
+def kernel_source(*files: str) -> str:
+    """Return headers of the kernel after all that they include, without includes and guards."""
     texts: dict[str, str] = {}
 
     def visit(header: str) -> None:
@@ -61,7 +61,8 @@ def kernel_source(file: str) -> str:
         )
         texts.setdefault(header, text.removesuffix("#endif\n"))
 
-    visit(file)
+    for file in files:
+        visit(file)
     return "".join(texts.values())
 
 

@@ -157,8 +157,8 @@ def test_a_header_of_the_user_s_own_is_never_replaced(tmp_path):
 
 def test_what_cannot_run_is_refused_with_its_cause(tmp_path):
     path = tmp_path / "tank.c"
-    with pytest.raises(ValueError, match="solver is not accurate enough"):
-        djmpc.export_c(djmpc.MPC(PREDICTORS["SparseHankel"](), COST), path)
+    with pytest.raises(ValueError, match="OSQP is not exported"):
+        djmpc.export_c(djmpc.MPC(PREDICTORS["SparseHankel"](), djmpc.EconomicCost(u=1.0)), path)
     with pytest.raises(ValueError, match="not strictly convex"):
         djmpc.export_c(controller_for(cost=djmpc.QuadraticCost(0.0, 0.0)), path)
     with pytest.raises(ValueError, match="takes an MPC"):

@@ -9,8 +9,16 @@ import pytest
 import djmpc
 from tests.deploy.embedded.compiled import INIT, Compiled, code, needs_compiler
 from tests.helpers import System, random_system
-from tests.test_combinations import CONSTRAINTS, COST, PAST, SIZES, SYSTEM, TERMINALS, U, Y
-from tests.test_combinations import PREDICTORS as NEARLY_EXACT
+from tests.test_combinations import (
+    CONSTRAINTS,
+    COST,
+    PAST,
+    PREDICTORS,
+    SYSTEM,
+    TERMINALS,
+    U,
+    Y,
+)
 
 pytestmark = needs_compiler
 
@@ -72,12 +80,6 @@ def troubled_run(twins):
     twins.hold(6, U, Y)
     assert twins.met(djmpc.Status.not_finite, djmpc.Status.sensor_lost)
     assert twins.statuses.count(SOLVED) >= 8
-
-
-# Exported 1-norms need noise in the data, and weights that are closer together.
-SPARSE = {"lambda_alpha": 0.01, "lambda_sigma": 100.0} | SIZES
-WITH_NOISE = SYSTEM.log(np.random.default_rng(0), 26, noise=0.01)[0]
-PREDICTORS = NEARLY_EXACT | {"SparseHankel": lambda: djmpc.SparseHankel(WITH_NOISE, **SPARSE)}
 
 
 @pytest.mark.parametrize("number", range(len(PREDICTORS)), ids=list(PREDICTORS))
@@ -276,3 +278,31 @@ def test_other_units_and_levels_give_the_same_inputs(precision, unit, level, tmp
             y, x = NOISY.respond([standard], x)
             compiled.observe(u, y_level + y_unit * y[0])
             last = u
+
+
+def test_one_norms_with_new_bounds_and_a_bounded_slack(tmp_path):
+    def bounds(limit):
+        return [djmpc.InputBounds(-limit, limit), djmpc.OutputBounds(-np.full(2, 1e9), 3 * limit)]
+
+    slacks = {"lambda_sigma": 20.0, "sigma_norm": 1, "lambda_future": 50.0, "future_bound": 0.01}
+    predictor = djmpc.DeePC(NOISY_LOG[:70], lag=3, horizon=6, lambda_sparse=0.05, **slacks)
+    controller = djmpc.MPC(predictor, COST, constraints=bounds(np.ones(2)))
+    rng = np.random.default_rng(0)
+    with Compiled(controller, tmp_path) as compiled:
+        twins = noisy_twins(compiled, controller)
+        for limit in rng.choice([0.1, 0.5, np.inf], (12, 2)):
+            twins.loop.controller = controller.replace(constraints=bounds(limit))
+            for number, part in enumerate(bounds(limit)):
+                assert compiled.set_bounds(number, part.lower, part.upper) == SOLVED
+            twins.hold(4, np.zeros(2), rng.normal(size=2), error=rng.normal(size=2) / 100)
+        assert set(twins.statuses) == {SOLVED}
+
+
+def test_one_norms_in_float(tmp_path):
+    weights = {"lambda_alpha": 1.0, "lambda_sigma": 2.0, "sigma_norm": 1}
+    predictor = djmpc.DeePC(NOISY_LOG[:70], lag=3, horizon=6, **weights)
+    controller = djmpc.MPC(predictor, djmpc.QuadraticCost(1.0, 1.0), constraints=BOX)
+    with Compiled(controller, tmp_path, precision="float") as compiled:
+        twins = noisy_twins(compiled, controller, atol=1e-3)
+        twins.hold(20, np.zeros(2), np.array([1.0, -2.0]), error=0.01)
+        assert set(twins.statuses) == {SOLVED}

@@ -41,28 +41,7 @@ static plan plan_of(${name}_state *state) {
     return last;
 }
 
-static tables problem_of(const ${name}_state *state) {
-    tables problem = {
-        .count = &table_counts,
-        .tolerance = &table_tolerances,
-        .status = state->conflict,
-        .shortcut = &table_shortcuts,
-        .scale = table_scale,
-        .of_theta = table_of_theta,
-        .rows = table_rows,
-        .columns = table_columns,
-        .outputs = table_outputs,
-        .lower = state->lower,
-        .upper = state->upper,
-        .sizes = table_sizes,
-        .movable = table_movable,
-        .extent = state->extent,
-        .equality_size = table_equality_size,
-    };
-    return problem;
-}
-
-/* Its problem only gives the lengths of theta and of a plan. `problem_of` gives the one to solve. */
+/* Its problem only gives the lengths of theta and of a plan. */
 static record record_of(const ${name}_state *state) {
     static const counts lengths = {.parameters = PARAMETERS, .outputs = PLANNED};
     static const int32_t sound = STATUS_SOLVED;
