@@ -46,7 +46,7 @@ def as_floats(value: Values, name: str) -> Array:
         array = with_gaps(value) if is_concrete(value) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise ValueError(f"{name} must hold real numbers, but its type is {array.dtype}.")
     if array.dtype not in (np.float32, np.float64):
         array = array.astype(float)

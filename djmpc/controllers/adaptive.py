@@ -1,6 +1,6 @@
 """Data that follow the plant: MPC on a Hankel matrix that is updated online."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -83,6 +83,7 @@ class AdaptiveMPC(Controller):
     key: Array | None
     excitation_reward: Array
     excitation_goal: Array
+    lasting: ClassVar[tuple[str, ...]] = ("origin",)
 
     def __init__(
         self,

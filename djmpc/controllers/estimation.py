@@ -181,6 +181,11 @@ class Estimated(Controller):
     def init(self, past: Trajectory, reference: Reference | None = None) -> tuple[Any, Any]:
         return self.controller.init(past, reference), self.estimator.init(past)
 
+    def restarted(self, state: tuple[Any, Any], past: Trajectory) -> tuple[Any, Any]:
+        control, estimation = state
+        fresh = self.estimator.init(past)._replace(problem=estimation.problem)
+        return self.controller.restarted(control, past), fresh
+
     def step(self, state: tuple[Any, Any], reference: Reference) -> tuple[Array, Any, StepInfo]:
         control, estimation = state
         u, control, info = self.controller.step(control, reference)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -39,6 +40,8 @@ class Controller(Jittable):
 
     senses: ClassVar[bool] = False
     """If true, each sample calls `sense` first. The plant must then have no direct term."""
+    lasting: ClassVar[tuple[str, ...]] = ()
+    """The fields of the state that outlast an episode, such as a factorisation."""
 
     @property
     @abc.abstractmethod
@@ -75,6 +78,29 @@ class Controller(Jittable):
         """
         return state
 
+    def reset(self, state: Any, past: Trajectory, done: Values = True) -> Any:
+        """Return the state of a new episode from `past` where `done` is true, else `state`.
+
+        Nothing is factorised again, and a batch keeps sharing its factorisation. `done` is one
+        flag, so call this inside the `vmap`. A solver may keep its warm start.
+        """
+        if np.shape(done) != ():
+            raise ValueError(
+                f"done has shape {np.shape(done)}, but must be one flag. For a batch of episodes, "
+                "call reset inside jax.vmap."
+            )
+        changed = _changed_by_reset(self, state, past, jnp.asarray(done, bool))
+        leaves, structure = jax.tree.flatten(state)
+        # Handing back the very same arrays lets `scan` keep them out of its carry.
+        kept = [old if new is None else new for new, old in zip(changed, leaves, strict=True)]
+        return jax.tree.unflatten(structure, kept)
+
+    def restarted(self, state: Any, past: Trajectory) -> Any:
+        """Return the state of a new episode, which holds the very arrays of `state` that last."""
+        fresh = self.init(past)
+        lasting = {name: getattr(state, name) for name in self.lasting}
+        return fresh._replace(**lasting) if lasting else fresh
+
     def missing(self, state: Any) -> Bool[Array, " p"]:
         """Which outputs of the latest sample were missing."""
         memory = self.memory_of(state)
@@ -86,6 +112,18 @@ class Controller(Jittable):
         """The window, the gaps and the plan in a state, if it keeps them in this form."""
         memory = getattr(state, "memory", None)
         return memory if isinstance(memory, Memory) else None
+
+
+@eqx.filter_jit
+def _changed_by_reset(
+    controller: Controller, state: Any, past: Trajectory, done: Bool[Array, ""]
+) -> list[Array | None]:
+    """Return the new leaves, and None for those that last, whose computation XLA then drops."""
+    fresh = jax.tree.leaves(controller.restarted(state, past))
+    return [
+        None if new is old else jnp.where(done, new, old)
+        for new, old in zip(fresh, jax.tree.leaves(state), strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -133,6 +133,10 @@ class MPC(Controller):
             return state._replace(record=record)
         return MPCState(record, receding.without_plan(record.rules, state.memory), state.origin)
 
+    def restarted(self, state: MPCState, past: Trajectory) -> MPCState:
+        window = self.predictor.window(past)
+        return state._replace(memory=remember(state.record.rules, state.memory.warm_start, window))
+
     def step(self, state: MPCState, reference: Reference) -> tuple[Array, MPCState, StepInfo]:
         if self._needs_preview(reference) and not state.record.layout.preview:
             state = self._widened(state)

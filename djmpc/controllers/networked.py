@@ -1,6 +1,6 @@
 """MPC over a network: few solves, and a buffered plan for when nothing arrives."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -59,6 +59,7 @@ class NetworkedMPC(Controller):
     trigger: Trigger | None
     lost: Bool[Array, " period"] | None
     buffered: bool = eqx.field(static=True)
+    lasting: ClassVar[tuple[str, ...]] = "record", "origin"
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """MPC on a lifted predictor, by sequential quadratic programming."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -62,6 +62,7 @@ class NonlinearMPC(Controller):
     terminal: Terminal | None
     solver: Solver
     max_iterations: int = eqx.field(static=True)
+    lasting: ClassVar[tuple[str, ...]] = "model", "status", "origin"
 
     def __init__(
         self,

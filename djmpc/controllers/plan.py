@@ -17,7 +17,8 @@ class Plan(eqx.Module):
     """Optimal inputs and predicted outputs over the horizon.
 
     `cost` is the whole objective, regularisation included. If `ok` is false, the plan holds the
-    last input inside the input bounds, and `y` and `cost` are those of doing so.
+    last input inside the input bounds, and `y` and `cost` are those of doing so. It then has no
+    derivative.
     """
 
     u: Float[Array, "horizon m"]

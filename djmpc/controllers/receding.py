@@ -3,6 +3,7 @@
 `step` and `observe` are the reference for the kernel's `sample.h`.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -17,12 +18,13 @@ from djmpc.controllers.filtering import Predict, Sample, Window, taken_in
 from djmpc.controllers.plan import Plan
 from djmpc.controllers.record import Memory, Record, factorise
 from djmpc.controllers.rules import Rules
+from djmpc.controllers.saturation import with_saturation
 from djmpc.controllers.sensors import Sensors, require_readings
 from djmpc.operations import with_value
-from djmpc.problem.condensing import Condensed, parameter
+from djmpc.problem.condensing import Condensed, Layout, parameter
 from djmpc.problem.parts import Constraint
 from djmpc.problem.reference import Reference
-from djmpc.solvers.interface import Solution, Solver
+from djmpc.solvers.interface import Located, Solution, Solver
 from djmpc.status import Status, first_failure, require
 
 T = TypeVar("T")
@@ -78,7 +80,7 @@ def plan(
     theta = record.layout.parameter(window, reference, extra)
     solution, _ = _solve(record, theta, start)
     held = jnp.clip(last[None], *rules.input_range)
-    u = with_given(rules, _inputs(rules, solution, held), reference)
+    u = with_given(rules, _inputs(rules, record.layout, solution, last, held), reference)
     others = jnp.where(solution.ok, solution.x[u.size :], 0)
     x = jnp.concatenate([u.ravel(), others])
     s = condensed.point(x[: condensed.variables], finite_part(theta))
@@ -90,7 +92,7 @@ def plan(
         iterations=solution.iterations,
         violation=jnp.abs(condensed.violations @ s).max(initial=0),
     )
-    return found, x
+    return select(solution.ok, found, lax.stop_gradient(found)), x
 
 
 def adopt(memory: Memory, plan: Plan) -> Memory:
@@ -206,7 +208,7 @@ def _replan(record: Record, memory: Memory, targets: Array) -> tuple[Memory, Sta
     new = Memory(
         window=memory.window,
         warm_start=start,
-        plan=_inputs(record.rules, solution, memory.plan),
+        plan=_inputs(record.rules, record.layout, solution, memory.window[0][-1], memory.plan),
         violation=jnp.where(solution.ok, violation, memory.violation),
         age=jnp.where(solution.ok, 0, memory.age),
         outputs=jnp.where(solution.ok, y.reshape(memory.outputs.shape), memory.outputs),
@@ -226,10 +228,14 @@ def _solve(record: Record, theta: Array, start: Any) -> tuple[Solution, Any]:
         require(record.window.holds(theta), Status.inconsistent_window),
         solution.status,
     )
-    return Solution(solution.x, status, solution.iterations), start
+    return dataclasses.replace(solution, status=status), start
 
 
-def _inputs(rules: Rules, solution: Solution, fallback: Array) -> Float[Array, "horizon m"]:
+def _inputs(
+    rules: Rules, layout: Layout, solution: Solution, last: Array, fallback: Array
+) -> Float[Array, "horizon m"]:
     """Return the solution's inputs, with rounding kept from crossing a bound, or the fallback."""
     u = solution.x[: fallback.size].reshape(fallback.shape)
+    if isinstance(solution, Located):
+        u = with_saturation(u, last, solution.side, rules, layout)
     return jnp.where(solution.ok, with_value(jnp.clip(u, *rules.input_range), u), fallback)

@@ -120,6 +120,13 @@ class SafetyFilter(Controller):
         state = _init(self._alone(), last_window(past, self.predictor.sizes))
         return state._replace(policy=policy_state)
 
+    def restarted(self, state: FilterState, past: Trajectory) -> FilterState:
+        window = last_window(past, self.predictor.sizes)
+        state = state._replace(memory=remember(state.keep.rules, state.memory.warm_start, window))
+        if isinstance(self.policy, Controller):
+            return state._replace(policy=self.policy.restarted(state.policy, past))
+        return state
+
     def filter(
         self, state: FilterState, u: Values, reference: Reference | None = None
     ) -> tuple[Array, FilterState, StepInfo]:

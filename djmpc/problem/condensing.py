@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from djmpc.arrays import nonzero
 from djmpc.data.trajectory import Trajectory
 from djmpc.predictors.interface import Prediction, Sizes
+from djmpc.problem.constraints import InputBounds, RateBounds
 from djmpc.problem.coordinates import Coordinates
 from djmpc.problem.limits import Rows, present_limits, with_limits
 from djmpc.problem.parts import (
@@ -48,6 +49,9 @@ class Layout(NamedTuple):
     priced: bool
     adjustable: Rows
     """Where the bounds are that may change from sample to sample."""
+    on_inputs: Rows = ()
+    """Those of them that are hard `InputBounds`."""
+    on_rates: Rows = ()
 
     def targets(
         self, reference: Reference, dtype: DTypeLike, extra: Array | None = None
@@ -224,7 +228,7 @@ def condense(
         window=_on_parameter(centred.window, s),
         frame=frame,
         steering=feedback,
-        layout=Layout(sizes, preview, priced, _adjustable_rows(parts, each)),
+        layout=Layout(sizes, preview, priced, *_bounded_rows(parts, each)),
         status=first_failure(prediction.status, terms.status, bounds_status, resolved),
     )
 
@@ -279,14 +283,16 @@ def _all_terms(
     return [*of_parts, of_predictor]
 
 
-def _adjustable_rows(parts: Sequence[Part], each: Sequence[Terms]) -> Rows:
+def _bounded_rows(parts: Sequence[Part], each: Sequence[Terms]) -> list[Rows]:
+    """Return where the adjustable bounds begin: all, those on the inputs, those on their rates."""
     found = []
     end = 0
     for part, terms in zip(parts, each, strict=False):
         end += sum(limits.lower.size for limits in terms.ranges)
         if isinstance(part, Constraint) and part.bounds is not None:
-            found.append(end - terms.ranges[-1].lower.size)
-    return tuple(found)
+            found.append((part, end - terms.ranges[-1].lower.size))
+    kinds = Constraint, InputBounds, RateBounds
+    return [tuple(first for part, first in found if isinstance(part, kind)) for kind in kinds]
 
 
 def _inequalities(ranges: Sequence[Range], s: Coordinates) -> tuple[Range, Status]:

@@ -14,7 +14,7 @@ from djmpc.arrays import any_in_batch, as_count
 from djmpc.operations import with_value
 from djmpc.solvers import search as in_jax
 from djmpc.solvers.derivative import implicit
-from djmpc.solvers.interface import ParametricQP, Solution, Solver
+from djmpc.solvers.interface import Located, ParametricQP, Solution, Solver
 from djmpc.solvers.kernel import solver as in_c
 from djmpc.solvers.kernel.library import backend
 from djmpc.solvers.kernel.tables import Counts
@@ -85,7 +85,9 @@ class ActiveSet(Solver):
         )
         x = jnp.concatenate([leading, rest])
         x = jnp.where(found.status == Status.solved, x, 0)
-        return Solution(x, found.status, found.iterations), start
+        if self.smoothing:
+            return Solution(x, found.status, found.iterations), start
+        return Located(x, found.status, found.iterations, found.side), start
 
     def with_bounds(self, factors: Reduced, lower: Array, upper: Array) -> Reduced:
         return factors.with_bounds(lower, upper)

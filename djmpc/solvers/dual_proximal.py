@@ -13,7 +13,7 @@ from djmpc.arrays import as_count
 from djmpc.solvers.derivative import implicit
 from djmpc.solvers.dual_search import Iterate, Sample, Start, find_multipliers
 from djmpc.solvers.dual_step import DualStep, dual_step
-from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
+from djmpc.solvers.interface import Affine, Located, ParametricQP, Solution, Solver
 from djmpc.solvers.one_norms import Kinked, Scaled, scaled
 from djmpc.solvers.tolerances import tolerances
 from djmpc.status import Status, first_failure, require
@@ -81,7 +81,7 @@ class DualProximal(Solver):
         next_start = found.start._replace(
             theta=jnp.where(goes_on, found.start.theta, 0), r=jnp.where(goes_on, found.start.r, 0)
         )
-        return Solution(jnp.where(ok, outputs, 0), status, found.steps), next_start
+        return Located(jnp.where(ok, outputs, 0), status, found.steps, side), next_start
 
 
 def _with_free_row(qp: ParametricQP) -> ParametricQP:

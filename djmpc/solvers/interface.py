@@ -104,6 +104,13 @@ class Solution(eqx.Module):
         return self.status == Status.solved
 
 
+class Located(Solution):
+    """A solution that knows its active rows, and whose derivative is the exact one."""
+
+    side: Int[Array, " m"]
+    """+1 for a row at its lower bound, -1 at its upper, else 0."""
+
+
 class Law(Protocol):
     """All that a running loop needs of a solver."""
 

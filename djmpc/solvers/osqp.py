@@ -25,7 +25,7 @@ from djmpc.solvers.equilibration import (
     stacked_rows,
     standardised,
 )
-from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver
+from djmpc.solvers.interface import Affine, Located, ParametricQP, Solution, Solver
 from djmpc.solvers.one_norms import without_one_norm
 from djmpc.solvers.polish import guess_sides, polish, solve_active
 from djmpc.solvers.reduction import widen_constant_rows
@@ -145,7 +145,7 @@ class OSQP(Solver):
 
         unsolved = select(status == Status.iteration_limit, found.point, Point.cold(problem.G))
         next_start = select(ok, found.best.point, unsolved)
-        return Solution(outputs, status, found.iterations), next_start
+        return Located(outputs, status, found.iterations, found.best.side), next_start
 
     def _search(self, problem: Problem, start: Point) -> _Progress:
         """Iterate and polish in turn, until there is a verdict."""

@@ -19,7 +19,7 @@ from djmpc.solvers.equilibration import (
     standardised,
 )
 from djmpc.solvers.extrema import max_norm
-from djmpc.solvers.interface import Affine, ParametricQP, Solution, Solver, Units
+from djmpc.solvers.interface import Affine, Located, ParametricQP, Solution, Solver, Units
 from djmpc.solvers.reduction import Reduced
 from djmpc.solvers.working_set import WorkingSet
 from djmpc.status import Status, first_failure, require
@@ -47,6 +47,7 @@ class _Iterate(NamedTuple):
     x: Float[Array, " n"]
     working: WorkingSet
     status: Status
+    side: Int[Array, " m"]
 
 
 _Start = tuple[Float[Array, " n"], WorkingSet]
@@ -111,11 +112,11 @@ class Proximal(Solver):
         extent = jnp.max(limits, where=jnp.isfinite(limits), initial=0)
         fixed, fixed_theta, start = lax.stop_gradient((factors, theta, start))
         found, iterations = _search(fixed, fixed_theta, extent, start, self.max_iterations)
-        x, working, status = _settle(factors, theta, extent, found)
+        x, working, status, side = _settle(factors, theta, extent, found)
 
         ok = status == Status.solved
         outputs = factors.outputs.of_x @ x + factors.outputs.of_theta @ theta
-        solution = Solution(jnp.where(ok, outputs, 0), status, iterations)
+        solution = Located(jnp.where(ok, outputs, 0), status, iterations, side)
         next_x = lax.stop_gradient(jnp.where(ok, x, 0))
         return solution, (next_x, working)
 
@@ -183,7 +184,8 @@ def _search(
         return found._replace(status=status), iterations + 1
 
     x, working = start
-    first = _Iterate(x, working, first_failure(factors.status, Status.iteration_limit))
+    inactive = jnp.zeros(len(working.slot), jnp.int8)
+    first = _Iterate(x, working, first_failure(factors.status, Status.iteration_limit), inactive)
     return lax.while_loop(unfinished, long_step, (first, jnp.zeros((), jnp.int32)))
 
 
@@ -211,4 +213,5 @@ def _step(
     near = last.x - jnp.where(factors.flat, stretch, 1) * pull
     parameter = jnp.concatenate([theta, near])
     solution, working = DEFAULT_SOLVER.solve(factors.step, parameter, last.working)
-    return _Iterate(solution.x, working, solution.status)
+    assert isinstance(solution, Located)
+    return _Iterate(solution.x, working, solution.status, solution.side)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -73,6 +73,7 @@ class DistributedMPC(Controller):
     subsystems: tuple[Subsystem, ...]
     coordination: Coordination
     solver: Solver
+    lasting: ClassVar[tuple[str, ...]] = "wirings", "problems", "origin", "scales"
 
     def __init__(
         self,

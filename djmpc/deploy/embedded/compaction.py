@@ -97,7 +97,7 @@ def compact(controller: MPC, solver: Solver, record: Record, dtype: DTypeLike) -
         factors=factors,
         limits=(qp.lower, qp.upper),
         levels=jnp.zeros_like(qp.lower),
-        layout=record.layout._replace(adjustable=()),
+        layout=record.layout._replace(adjustable=(), on_inputs=(), on_rates=()),
     )
     return Compact(
         law=StandardLaw(standard, start, conversion),
