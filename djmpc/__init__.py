@@ -90,6 +90,7 @@ from djmpc.studies.monte_carlo import monte_carlo, sweep
 from djmpc.studies.requirements import Requirements
 from djmpc.studies.run import Run
 from djmpc.studies.simulation import record, simulate
+from djmpc.studies.trainable import Trainable
 from djmpc.studies.tuning import tune
 
 __all__ = [
@@ -155,6 +156,7 @@ __all__ = [
     "Subsystem",
     "TerminalEquality",
     "TerminalSet",
+    "Trainable",
     "Trajectory",
     "backend",
     "calibrate",

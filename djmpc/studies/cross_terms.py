@@ -1,6 +1,6 @@
 """Tune a cross term so that it stays within what the tuned Q and R allow."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from djmpc.arrays import nonzero, precise
 from djmpc.problem.costs import QuadraticCost
 from djmpc.problem.weights import allowance
 from djmpc.solvers.linalg import cholesky, diagonal, solve_lower, svd
-from djmpc.studies.domains import Free
+from djmpc.studies.domains import Free, is_domain
 
 
 class Correlation(Free):
@@ -25,6 +25,26 @@ class Correlation(Free):
         cross = np.asarray(cost.cross)
         reach = np.asarray(_reach(cost), cross.dtype)
         super().__init__(cross / np.where(reach > 0, reach, 1))
+
+    def unit(self) -> float:
+        return 1.0
+
+    def reach(self, factor: float) -> np.ndarray:
+        return np.full(self.value.shape, 2.0)  # From one end of its range to the other.
+
+
+def with_cross_terms(start: Any, tree: Any) -> Any:
+    """Return `tree` with a valid cost wherever `start` has one that holds a `Correlation`."""
+    return jax.tree.map(
+        lambda node, value: with_cross_term(value) if _has_correlation(node) else value,
+        start,
+        tree,
+        is_leaf=lambda node: is_domain(node) or _has_correlation(node),
+    )
+
+
+def _has_correlation(node: Any) -> bool:
+    return isinstance(node, QuadraticCost) and isinstance(node.cross, Correlation)
 
 
 @precise

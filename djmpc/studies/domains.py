@@ -4,7 +4,7 @@ The optimiser sees an unconstrained version of each value, so no step can leave 
 """
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -51,6 +51,14 @@ class Domain(eqx.Module):
         """Return where the descent from the given start begins: there, unless that is an edge."""
         return self.raw()
 
+    def unit(self) -> float:
+        """Return the size of a large change in the unconstrained coordinates."""
+        return 1.0
+
+    def reach(self, factor: float) -> np.ndarray:
+        """Return by how many units each coordinate moves to change the value by about `factor`."""
+        return np.full(self.value.shape, np.log(factor))
+
 
 class Free(Domain):
     """Any real value."""
@@ -70,6 +78,12 @@ class Free(Domain):
             return start
         return start + offset * max(1, abs(start))
 
+    def unit(self) -> float:
+        return float(np.abs(self.raw()).max(initial=0)) or 1.0
+
+    def reach(self, factor: float) -> np.ndarray:
+        return np.full(self.value.shape, factor)
+
 
 class Positive(Domain):
     """Entries above zero, tuned by their logarithms. Other starts are up to 1,000 times off."""
@@ -87,6 +101,13 @@ class Positive(Domain):
 
     def scatter(self, offset: float) -> np.ndarray:
         return self.raw() + offset * _POSITIVE_SPREAD
+
+
+class Share(Positive):
+    """Entries in (0, 1]. They turn back at one, so that a start there has a derivative."""
+
+    def constrain(self, raw: Array) -> Array:
+        return _bounded_exp(-jnp.abs(raw))
 
 
 class Bounded(Domain):
@@ -168,6 +189,9 @@ class NonNegative(Domain):
     def departure(self) -> np.ndarray:
         return self.raw() + (np.asarray(self.value) == 0)
 
+    def reach(self, factor: float) -> np.ndarray:
+        return np.log(np.where(np.asarray(self.value) > 0, factor, factor / _NEAR_ZERO))
+
 
 class Semidefinite(Domain):
     """A singular weight matrix, tuned like a `PositiveDefinite` one along its own axes."""
@@ -202,6 +226,11 @@ class Semidefinite(Domain):
     def departure(self) -> np.ndarray:
         return np.diag(self.eigenvalues.departure())
 
+    def reach(self, factor: float) -> np.ndarray:
+        reach = super().reach(factor)
+        np.fill_diagonal(reach, self.eigenvalues.reach(factor))
+        return reach
+
 
 class EachStep(Domain):
     """A stack of weight matrices, each tuned as a `Semidefinite` one."""
@@ -226,6 +255,9 @@ class EachStep(Domain):
     def departure(self) -> np.ndarray:
         return np.stack([each.departure() for each in self.steps])
 
+    def reach(self, factor: float) -> np.ndarray:
+        return np.stack([each.reach(factor) for each in self.steps])
+
 
 def _bounded_exp(raw: Array) -> Array:
     limit = -_EXPONENT_RANGE * np.log(jnp.finfo(raw.dtype).tiny).item()
@@ -237,3 +269,50 @@ def is_definite(matrix: np.ndarray) -> bool:
     square = matrix.ndim == 2 and matrix.shape == matrix.T.shape
     symmetric = square and np.allclose(matrix, matrix.T, atol=0)
     return bool(symmetric and np.linalg.eigvalsh(matrix)[0] > 0)
+
+
+def is_domain(node: Any) -> bool:
+    """Whether `node` is a tuned value."""
+    return isinstance(node, Domain)
+
+
+def is_layer(node: Any) -> bool:
+    """Whether `node` is a layer of a network."""
+    return type(node).__module__.startswith("equinox.nn")
+
+
+def is_float(node: Any) -> bool:
+    """Whether `node` is a floating-point number or array."""
+    return eqx.is_inexact_array(node) or isinstance(node, float)
+
+
+def is_stack(value: np.ndarray) -> bool:
+    """Whether it has the shape of a square matrix for each step."""
+    return value.ndim == 3 and value.size > 0 and value.shape[1] == value.shape[2]
+
+
+def is_semidefinite(value: np.ndarray) -> bool:
+    """Whether it could be a weight, in any of a weight's forms."""
+    if is_stack(value):
+        return all(map(is_semidefinite, value))
+    if value.ndim < 2:
+        return bool(value.size and np.all(value >= 0))
+    rounding = 1e-6 * (np.abs(value).max(initial=0) or 1)
+    return value.ndim == 2 and is_definite(value + rounding * np.eye(*value.shape))
+
+
+def weight_domain(leaf: Any) -> Domain:
+    """Return the domain in which a weight stays one."""
+    value = np.asarray(leaf)
+    if value.ndim == 3 and value.shape[-1] > 1:
+        return EachStep(leaf)
+    if value.ndim == 2:
+        return PositiveDefinite(leaf) if is_definite(value) else Semidefinite(leaf)
+    return Positive(leaf) if np.all(value > 0) else NonNegative(leaf)
+
+
+def starting_values(tree: Any) -> Any:
+    """Return `tree` with its start in the place of each domain."""
+    return jax.tree.map(
+        lambda node: node.value if is_domain(node) else node, tree, is_leaf=is_domain
+    )

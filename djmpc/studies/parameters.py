@@ -19,17 +19,22 @@ from djmpc.problem.costs import InputMoveCost, QuadraticCost
 from djmpc.problem.parts import Constraint, Part
 from djmpc.problem.preference import PreferredInputs
 from djmpc.problem.terminal import ArtificialEquilibrium, TerminalSet
-from djmpc.studies.cross_terms import Correlation, with_cross_term
+from djmpc.studies.cross_terms import Correlation, with_cross_terms
 from djmpc.studies.domains import (
     Domain,
-    EachStep,
     Free,
-    NonNegative,
     Positive,
     PositiveDefinite,
-    Semidefinite,
     is_definite,
+    is_domain,
+    is_float,
+    is_layer,
+    is_semidefinite,
+    is_stack,
+    starting_values,
+    weight_domain,
 )
+from djmpc.studies.trainable import Trainable
 
 _FACTS = (Trajectory, Plant, ARX, Constraint, TerminalSet)
 """These stay as they are, unless `where` picks them."""
@@ -81,22 +86,17 @@ class Parameters(eqx.Module):
     @property
     def domains(self) -> list[Domain]:
         """The tuned leaves, in the order of the tree."""
-        return [node for node in jax.tree.leaves(self.tree, is_leaf=_is_domain) if _is_domain(node)]
+        return [node for node in jax.tree.leaves(self.tree, is_leaf=is_domain) if is_domain(node)]
 
     def at(self, raw: Sequence[Array]) -> Any:
         """Return the user's pytree at the unconstrained coordinates `raw`."""
         values = iter(raw)
         filled = jax.tree.map(
-            lambda node: node.constrain(next(values)) if _is_domain(node) else node,
+            lambda node: node.constrain(next(values)) if is_domain(node) else node,
             self.tree,
-            is_leaf=_is_domain,
+            is_leaf=is_domain,
         )
-        return jax.tree.map(
-            lambda node, value: with_cross_term(value) if _has_correlation(node) else value,
-            self.tree,
-            filled,
-            is_leaf=lambda node: _is_domain(node) or _has_correlation(node),
-        )
+        return with_cross_terms(self.tree, filled)
 
     def with_weights_found(self, works: Callable[[list[np.ndarray]], bool]) -> "Parameters":
         """Keep each zero from turning negative if the loss `works` only on its positive side."""
@@ -114,9 +114,9 @@ class Parameters(eqx.Module):
             return self
 
         def decided(node: Any) -> Any:
-            return _as_weight(node.value) if any(node is each for each in weights) else node
+            return weight_domain(node.value) if any(node is each for each in weights) else node
 
-        return jax.tree.map(decided, self, is_leaf=_is_domain)
+        return jax.tree.map(decided, self, is_leaf=is_domain)
 
     def starts(self, count: int, rng: np.random.Generator) -> list[list[np.ndarray]]:
         """Return the given start, then distinct others that cover each domain's range evenly."""
@@ -135,37 +135,26 @@ class Parameters(eqx.Module):
         return found
 
 
-def _is_domain(node: Any) -> bool:
-    return isinstance(node, Domain)
-
-
-def _has_correlation(node: Any) -> bool:
-    return isinstance(node, QuadraticCost) and isinstance(node.cross, Correlation)
-
-
-def _is_layer(node: Any) -> bool:
-    return type(node).__module__.startswith("equinox.nn")
-
-
-def _is_float(node: Any) -> bool:
-    return eqx.is_inexact_array(node) or isinstance(node, float)
-
-
 def _map_nodes(wrap: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = ()) -> Any:
     """Apply `wrap` to the leaves of `tree`, and to its nodes of the types in `whole`.
 
-    A value that has a domain keeps it, and a network layer is always tuned as one.
+    A value that has a domain keeps it, a network layer is always tuned as one, and the offsets of a
+    `Trainable` are free.
     """
 
     def visit(node: Any) -> Any:
-        if _is_domain(node):
+        if is_domain(node):
             return node
-        if _is_layer(node):
+        if is_layer(node):
             return jax.tree.map(_wrap_network_weight, node)
+        if isinstance(node, Trainable):
+            return jax.tree.map(
+                lambda leaf: leaf if is_domain(leaf) else Free(leaf), node, is_leaf=is_domain
+            )
         return wrap(node)
 
     def is_leaf(node: Any) -> bool:
-        return _is_domain(node) or _is_layer(node) or isinstance(node, whole)
+        return is_domain(node) or is_layer(node) or isinstance(node, (Trainable, *whole))
 
     return jax.tree.map(visit, tree, is_leaf=is_leaf)
 
@@ -244,53 +233,27 @@ def _wrap_known_weights(tree: Any) -> Any:
 
 def _wrap_number(leaf: Any) -> Any:
     """Give a number the narrowest domain that holds it."""
-    if not (_is_float(leaf) or type(leaf) is int):
+    if not (is_float(leaf) or type(leaf) is int):
         return leaf
     value = np.asarray(leaf)
     if is_definite(value):
         return PositiveDefinite(leaf)
-    if _is_stack(value) and all(map(is_definite, value)):
-        return _as_weight(leaf)
+    if is_stack(value) and all(map(is_definite, value)):
+        return weight_domain(leaf)
     if np.all(value > 0):
         return Positive(leaf)
-    return _Undecided(leaf) if _is_semidefinite(value) else Free(leaf)
-
-
-def _is_stack(value: np.ndarray) -> bool:
-    """Whether it has the shape of a square matrix for each step."""
-    return value.ndim == 3 and value.size > 0 and value.shape[1] == value.shape[2]
-
-
-def _is_semidefinite(value: np.ndarray) -> bool:
-    if _is_stack(value):
-        return all(map(_is_semidefinite, value))
-    if value.ndim < 2:
-        return bool(value.size and np.all(value >= 0))
-    rounding = 1e-6 * (np.abs(value).max(initial=0) or 1)
-    return value.ndim == 2 and is_definite(value + rounding * np.eye(*value.shape))
+    return _Undecided(leaf) if is_semidefinite(value) else Free(leaf)
 
 
 def _as_weight_of(part: Any, leaf: Any) -> Domain:
     if not (isinstance(part, QuadraticCost) and leaf is part.cross):
-        return _as_weight(leaf)
-    start = jax.tree.map(
-        lambda node: node.value if _is_domain(node) else node, part, is_leaf=_is_domain
-    )
-    return Correlation(start)
-
-
-def _as_weight(leaf: Any) -> Domain:
-    value = np.asarray(leaf)
-    if value.ndim == 3 and value.shape[-1] > 1:
-        return EachStep(leaf)
-    if value.ndim == 2:
-        return PositiveDefinite(leaf) if is_definite(value) else Semidefinite(leaf)
-    return Positive(leaf) if np.all(value > 0) else NonNegative(leaf)
+        return weight_domain(leaf)
+    return Correlation(starting_values(part))
 
 
 def _wrap_weight(leaf: Any) -> Any:
     """Wrap only a positive weight: a zero one is switched off."""
-    if not _is_float(leaf):
+    if not is_float(leaf):
         return leaf
     value = np.asarray(leaf)
     if is_definite(value):
