@@ -50,6 +50,8 @@ nav:
       - analysis.md
       - tuning.md
       - batches.md
+      - deepc.md
+      - peers.md
       - extending.md
       - troubleshooting.md
   - Further schemes:
