@@ -109,3 +109,4 @@ def _draw(ax: Axes, results: _Results) -> None:
         ax.plot(samples, costs.mean(axis=0), label=name)
         ax.fill_between(samples, costs.min(axis=0), costs.max(axis=0), alpha=0.2)
     ax.set_yscale("log")
+    ax.locator_params(axis="x", nbins=5)
