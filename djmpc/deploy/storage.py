@@ -38,6 +38,7 @@ from djmpc.problem.parts import Part
 from djmpc.problem.reach import ShortHorizonError
 from djmpc.problem.reference import Reference
 from djmpc.solvers.interface import Solver
+from djmpc.studies.trainable import Trainable
 
 _FORMAT = 1
 _MANIFEST = "controller.json"
@@ -72,6 +73,11 @@ def save(controller: Controller | RealTime, path: str | os.PathLike[str]) -> Non
 
     A crash leaves the old file or the new, never a part.
     """
+    if isinstance(controller, Trainable):
+        raise ValueError(
+            "Save the .controller of a Trainable. To go on training later, save the model that "
+            "holds it, such as with equinox.tree_serialise_leaves."
+        )
     snapshot = None
     if isinstance(controller, RealTime):
         snapshot = controller.__getstate__()

@@ -19,9 +19,12 @@ from djmpc.studies.domains import Free, is_domain
 class Correlation(Free):
     """A cost's cross term over the roots of the weights that it joins, which frees it of units."""
 
+    limit: float = eqx.field(static=True)
+    """The largest `coupling`."""
     step: ClassVar[float] = 0.1
 
-    def __init__(self, cost: QuadraticCost) -> None:
+    def __init__(self, cost: QuadraticCost, limit: float = 1.0) -> None:
+        self.limit = limit
         cross = np.asarray(cost.cross)
         reach = np.asarray(_reach(cost), cross.dtype)
         super().__init__(cross / np.where(reach > 0, reach, 1))
@@ -35,12 +38,21 @@ class Correlation(Free):
 
 def with_cross_terms(start: Any, tree: Any) -> Any:
     """Return `tree` with a valid cost wherever `start` has one that holds a `Correlation`."""
+
+    def complete(node: Any, value: Any) -> Any:
+        return _with_cross_term(value, node.cross.limit) if _has_correlation(node) else value
+
     return jax.tree.map(
-        lambda node, value: with_cross_term(value) if _has_correlation(node) else value,
-        start,
-        tree,
-        is_leaf=lambda node: is_domain(node) or _has_correlation(node),
+        complete, start, tree, is_leaf=lambda node: is_domain(node) or _has_correlation(node)
     )
+
+
+def coupling(cost: QuadraticCost) -> Float[Array, ""]:
+    """Return the share of what Q and R allow that the cross term uses, at the worst step."""
+    assert cost.cross is not None
+    sizes = cost.least_sizes()
+    joint = cost.joint_weights(sizes, cost.cross.dtype)
+    return jax.vmap(_coupling, (0, None))(joint, sizes.outputs).max()
 
 
 def _has_correlation(node: Any) -> bool:
@@ -48,14 +60,12 @@ def _has_correlation(node: Any) -> bool:
 
 
 @precise
-def with_cross_term(cost: QuadraticCost) -> QuadraticCost:
+def _with_cross_term(cost: QuadraticCost, limit: float) -> QuadraticCost:
     """Return the valid cost for one that holds a correlation in place of its cross term."""
     assert cost.cross is not None
     cross = cost.cross * _reach(cost)
-    sizes = cost.least_sizes()
-    joint = _with_cross(cost, cross).joint_weights(sizes, cross.dtype)
-    coupling = jax.vmap(_coupling, (0, None))(joint, sizes.outputs).max()
-    return _with_cross(cost, cross / jnp.maximum(coupling, 1))
+    excess = coupling(_with_cross(cost, cross)) / limit
+    return _with_cross(cost, cross / jnp.maximum(excess, 1))
 
 
 def _with_cross(cost: QuadraticCost, cross: Array) -> QuadraticCost:

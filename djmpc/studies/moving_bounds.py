@@ -27,6 +27,9 @@ class Side(Domain):
     def scatter(self, offset: float) -> np.ndarray:
         return self.raw()
 
+    def reach(self, factor: float) -> np.ndarray:
+        return super().reach(factor**0.5)  # Both sides may scale the same gap.
+
 
 def has_side(node: Any) -> bool:
     """Whether this is a part with a bound that moves."""
@@ -58,7 +61,7 @@ def _moved_upper(upper: Array, lower: Array, raw: Array, around_zero: bool) -> A
 
 
 def _highest(lower: Array, shape: tuple[int, ...]) -> Array:
-    """Return, for each entry of an upper bound of this shape, the highest lower one that it meets."""
+    """Return the highest lower bound that each entry of an upper bound of this shape meets."""
     common = np.broadcast_shapes(np.shape(lower), shape)
     padded = (1,) * (len(common) - len(shape)) + shape
     shared_axes = tuple(axis for axis, length in enumerate(padded) if length == 1)

@@ -160,8 +160,8 @@ def _map_nodes(wrap: Callable[[Any], Any], tree: Any, whole: tuple[type, ...] = 
 
 
 def _known_weights(params: Any) -> Known:
-    """Return each leaf that the library knows for a weight, with the part that holds it."""
-    kinds = (*_OF_WEIGHTS, PreferredInputs)
+    """Return each leaf that the library knows for a weight or an offset, with its holder."""
+    kinds = (*_OF_WEIGHTS, PreferredInputs, Trainable)
     known = []
     for part in jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, kinds)):
         if isinstance(part, kinds):
@@ -246,6 +246,8 @@ def _wrap_number(leaf: Any) -> Any:
 
 
 def _as_weight_of(part: Any, leaf: Any) -> Domain:
+    if isinstance(part, Trainable):
+        return Free(leaf)
     if not (isinstance(part, QuadraticCost) and leaf is part.cross):
         return weight_domain(leaf)
     return Correlation(starting_values(part))

@@ -5,7 +5,6 @@ from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import KeyPath
 from jaxtyping import Array
@@ -16,23 +15,24 @@ from djmpc.controllers.interface import Controller
 from djmpc.problem.formulation import expect
 from djmpc.studies.choice import name_of, with_domains
 from djmpc.studies.cross_terms import with_cross_terms
-from djmpc.studies.domains import Domain, is_domain
+from djmpc.studies.domains import is_domain
 from djmpc.studies.fingerprint import fingerprint_of_arrays
+from djmpc.studies.leeway import Leeway
 from djmpc.studies.moving_bounds import has_side, with_moved_bounds
 
 C = TypeVar("C", bound=Controller)
 
-_FACTOR_IN_FLOAT32 = 1e2
-_FACTOR_IN_FLOAT64 = 1e4
-"""How far a weight may move either way. Two that move apart use half of the digits."""
+_FACTOR_IN_FLOAT32 = 30.0
+_FACTOR_IN_FLOAT64 = 1e3
+"""How far a weight may move either way. With more, solves fail where several move apart."""
 
 
 class Trainable(Jittable, Generic[C]):
     """Chosen values of a controller, as a module that any optimiser may change at will.
 
     Its only leaves are `offsets`, which start at zero, so weight decay pulls towards the given
-    controller. A positive weight is  start · exp(r tanh(offset / r)),  where exp(r) is 100 in
-    float32 and 10,000 in float64. Matrices stay semidefinite, and bounds stay in order.
+    controller. A positive weight is  start · exp(r tanh(offset / r)),  where exp(r) is 30 in
+    float32 and 1,000 in float64. Matrices stay semidefinite, and bounds stay in order.
 
     Parameters
     ----------
@@ -65,36 +65,13 @@ class Trainable(Jittable, Generic[C]):
         with jax.ensure_compile_time_eval():
             self._start = _Start(with_domains(controller, where))
             self.offsets = {
-                name: jnp.zeros_like(leeway.centre) for name, leeway in self._start.leeways.items()
+                name: leeway.no_offset() for name, leeway in self._start.leeways.items()
             }
 
     @property
     def controller(self) -> C:
         """The valid controller that the offsets stand for. One that is NaN counts as zero."""
         return self._start.moved_by(self.offsets)
-
-
-class _Leeway:
-    """The part of a domain around its start that the precision can solve."""
-
-    def __init__(self, domain: Domain, factor: float) -> None:
-        dtype = domain.value.dtype
-        self.domain = domain
-        self.centre = np.asarray(domain.raw(), dtype)
-        self.unit = np.asarray(domain.unit(), dtype)
-        self.reach = np.asarray(domain.reach(factor), dtype)
-
-    def value(self, offset: Array) -> Array:
-        offset = jnp.asarray(offset, self.centre.dtype)
-        if offset.shape != self.centre.shape:
-            raise ValueError(
-                f"An offset of this Trainable has shape {offset.shape}, but must have "
-                f"{self.centre.shape}. For a batch of them, read .controller inside jax.vmap."
-            )
-        # Weight decay at a huge rate overflows, and then leaves NaN.
-        offset = jnp.where(jnp.isnan(offset), 0, offset)
-        limited = self.reach * jnp.tanh(offset / self.reach)
-        return self.domain.constrain(self.centre + self.unit * limited)
 
 
 class _Start:
@@ -108,7 +85,7 @@ class _Start:
         self._skeleton = skeleton
         self._fingerprint = fingerprint_of_arrays(arrays)
         self.leeways = {
-            name_of(path): _Leeway(node, factor)
+            name_of(path): Leeway(node, factor)
             for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_domain)
             if is_domain(node)
         }
@@ -120,6 +97,9 @@ class _Start:
 
     def __hash__(self) -> int:
         return hash(self._fingerprint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Start, (self._tree,)  # A copied skeleton would not equal its original.
 
     def __repr__(self) -> str:
         return f"<{type(self._tree).__name__} with values {self._fingerprint.values[:8]}>"
