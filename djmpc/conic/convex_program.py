@@ -5,8 +5,10 @@ from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from djmpc.arrays import nonzero
 from djmpc.conic.host import SOLVED, Answer, outcome
 from djmpc.design.lmi import import_cvxpy
 from djmpc.predictors.interface import ExplicitPrice, Prediction
@@ -63,12 +65,10 @@ class ConvexProgram:
         return code, [self._units * self._x.value, self._added.value]
 
     def _quadratic(self, cp: Any, qp: ParametricQP) -> Any:
-        hessian = np.asarray(qp.hessian, float)
-        scale = np.sqrt(np.abs(np.diag(hessian)))
-        scale[scale == 0] = 1
-        balanced = hessian / np.outer(scale, scale)
-        if require_convex(balanced.astype(qp.hessian.dtype)) != Status.solved:
+        scale = nonzero(jnp.sqrt(jnp.abs(jnp.diagonal(qp.hessian))))
+        if require_convex(qp.hessian / jnp.outer(scale, scale)) != Status.solved:
             raise ValueError(f"{NAME} needs a cost that is convex by itself. Change H, or use MPC.")
+        hessian = np.asarray(qp.hessian, float)
         linear = np.asarray(qp.linear, float) @ self._theta
         return linear @ self._x + cp.quad_form(self._x, hessian, assume_PSD=True) / 2
 

@@ -10,7 +10,7 @@ from djmpc.arrays import Values, precise
 from djmpc.data.trajectory import Data, Trajectory
 from djmpc.predictors.explicit import explicit_price, slack_unknown
 from djmpc.predictors.from_data import Coefficients, Planned
-from djmpc.predictors.interface import Prediction
+from djmpc.predictors.interface import ExplicitPrice, Prediction
 from djmpc.predictors.regression import ExactPredictor
 from djmpc.predictors.slack import Slack, as_norm, as_slack_weight, given_slacks
 
@@ -67,7 +67,7 @@ class SPC(ExactPredictor):
 
     def prediction(self) -> Prediction:
         stated = self.as_stated()
-        if stated.extra is None or not self.strictly_convex:
+        if not isinstance(stated.extra, ExplicitPrice) or not self.strictly_convex:
             return stated
         unit_price = stated.spread / jnp.diagonal(stated.extra.root)[None]
         return dataclasses.replace(stated, spread=unit_price, extra=None)

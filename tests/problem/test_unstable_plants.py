@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import djmpc
+from tests.deploy.embedded.compiled import Compiled, needs_compiler
 from tests.helpers import System, check_gradient, random_system
 from tests.literal import Literal
 
@@ -83,6 +84,20 @@ def test_a_chained_predictor_from_data_in_a_loop_with_its_gradient():
     check_gradient(
         lambda p: run(p["R"]).cost(1.0, 0.2), {"R": 1.0}, np.random.default_rng(0), step=1e-4
     )
+
+
+@needs_compiler
+def test_the_analysis_and_the_export_see_the_same_law(tmp_path):
+    model = djmpc.StateSpace(SCALAR.plant, lag=1, horizon=HORIZON)
+    controller = djmpc.MPC(
+        model, djmpc.QuadraticCost(1.0, 1.0), constraints=djmpc.InputBounds(-2, 2)
+    )
+    (gain,) = riccati_input(SCALAR, np.ones(1), 1.0, 1.0)
+    radius = djmpc.closed_loop(controller, SCALAR.plant).spectral_radius
+    assert radius == pytest.approx(1.5 + gain, abs=1e-6)
+    with Compiled(controller, tmp_path) as compiled:
+        compiled.init(START)
+        assert compiled.step([0.0], [0.0])[0] == pytest.approx(gain, abs=1e-6)
 
 
 def test_growth_beyond_the_precision_says_to_shorten_the_horizon():
