@@ -31,7 +31,7 @@ class Leeway:
             )
         # Weight decay at a huge rate overflows, and then leaves NaN.
         offset = jnp.where(jnp.isnan(offset), 0, offset)
-        limited = self._reach * jnp.tanh(offset / self._reach)
+        limited = jnp.tanh(offset / self._reach) * self._reach
         value = self._domain.constrain(limited * self._unit + self._centre)
         if isinstance(self._domain, PositiveDefinite | Semidefinite | EachStep):
             return _matrix_near(value, self._domain.value, self._factor)
