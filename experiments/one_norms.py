@@ -119,7 +119,8 @@ def measure(case: Case, claims: Claims) -> None:
     error = np.abs(peer.replay(run, CHECKED, cp.HIGHS)[1] - run.u[:CHECKED]).max()
     claims.check(
         run.ok.all() and other / own >= 10,
-        f"{case.name}: {1e3 * own:.3g} ms a step against {1e3 * other:.3g}, {other / own:.0f} times",
+        f"{case.name}: {1e3 * own:.3g} ms a step against {1e3 * other:.3g}, "
+        f"{other / own:.0f} times",
     )
     claims.check(error < 1e-5, f"{case.name}: the inputs differ from HiGHS's by {error:.1e}")
 

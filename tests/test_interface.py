@@ -27,9 +27,10 @@ MEMBERS = {
     *("plan", "init", "sense", "step", "observe", "replace", "filter", "regions", "sizes"),
     *("predict", "coefficients", "evaluate", "estimate", "attach", "plot"),
     *("state_after", "steady_output", "ok", "status", "reference"),
-    *("update", "missing"),
+    *("update", "missing", "reset"),
 }
 """The methods and properties that are for users. The others serve the library's own parts."""
+OF_ONE_CLASS = {"ConvexMPC": ("problem", "variables"), "Trainable": ("controller",)}
 FOR_OWN_PARTS = {
     "parts.Bounds": ("channels", "value"),
     "parts.Constraint": ("terms", "variables"),
@@ -99,7 +100,7 @@ def lines(name, item):
         yield from lines_for_own_parts(name, item)
     elif inspect.isclass(item):
         yield name + arguments(item.__init__)
-        for key in sorted(MEMBERS.intersection(dir(item))):
+        for key in sorted({*MEMBERS, *OF_ONE_CLASS.get(name, ())}.intersection(dir(item))):
             member = getattr(item, key)
             if (key != "sense" or item.senses) and not name.startswith("domains."):
                 yield f"{name}.{key}{arguments(member) if callable(member) else ''}"

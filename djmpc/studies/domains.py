@@ -268,7 +268,12 @@ def is_definite(matrix: np.ndarray) -> bool:
     """Whether `matrix` is a symmetric positive definite matrix."""
     square = matrix.ndim == 2 and matrix.shape == matrix.T.shape
     symmetric = square and np.allclose(matrix, matrix.T, atol=0)
-    return bool(symmetric and np.linalg.eigvalsh(matrix)[0] > 0)
+    if not (symmetric and np.all(np.diag(matrix) > 0)):
+        return False
+    scale = np.sqrt(np.diag(matrix))
+    # A singular matrix may round to one with positive eigenvalues, and yet have no factor.
+    rounding = len(matrix) * np.finfo(scale.dtype).eps
+    return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > rounding)
 
 
 def is_domain(node: Any) -> bool:

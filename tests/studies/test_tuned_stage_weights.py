@@ -81,3 +81,10 @@ def test_a_tuned_controller_solves(where):
     assert tuned.loss < 0.99 * tuned.initial_loss
     assert run(tuned.params).ok.all()
     assert where is not None or tuned.diverged == 0
+
+
+def test_a_weight_of_rank_one_starts_where_it_is():
+    for vector in np.random.default_rng(0).normal(size=(50, 2)):
+        weight = np.outer(vector, vector)
+        (domain,) = Parameters(djmpc.QuadraticCost(weight, 0.0), where=None).domains
+        np.testing.assert_allclose(domain.constrain(domain.raw()), weight, atol=1e-12)
