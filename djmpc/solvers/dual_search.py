@@ -23,9 +23,10 @@ CHANGES_A_STEP = 16
 """Later strides aim at this many changes of the active set."""
 MOST_GROWTH = 8
 """Of a stride over the one before."""
-_COARSEST_RESIDUAL = 2e-6
 PATIENCE = 32
 """Steps after which `Limits.leniency` applies."""
+_COARSEST_RESIDUAL = 2e-6
+"""For float32, where a plan magnifies a larger one beyond a thousandth of its spread."""
 
 
 class Limits(NamedTuple):
