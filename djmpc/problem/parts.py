@@ -113,7 +113,7 @@ class Range(NamedTuple):
 class Terms(NamedTuple):
     """What one part adds to the problem. They must be finite even if `status` is a failure.
 
-    Parameters
+    Attributes
     ----------
     costs
         A list of `Product`.
